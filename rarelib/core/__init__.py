@@ -1,0 +1,1 @@
+"""Problems, results and the batch engine. Nothing here knows a model."""

@@ -1,0 +1,233 @@
+"""Running a problem: `estimate` simulates it and `exact` solves it."""
+
+import math
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor, wait
+from contextlib import closing
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rarelib.core import batches, checks, clock, diagnostics
+from rarelib.core.kernels import Floats, Halt
+from rarelib.core.moments import Moments
+from rarelib.core.problem import NoExactSolution, Pilot, Problem, Sampler
+from rarelib.core.progress import ProgressBar
+from rarelib.core.result import Estimate
+from rarelib.core.stopping import StoppingRule
+from rarelib.core.workers import POLL_SECONDS, Threads, in_order, resolve
+
+MAX_RAW_WEIGHTS = 10**8
+
+
+def estimate(
+    problem: Problem,
+    *,
+    method: str = "auto",
+    samples: int | None = None,
+    rel_error: float | None = None,
+    max_seconds: float | None = None,
+    rng: Any = None,
+    workers: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+    **settings: Any,
+) -> Estimate:
+    """Estimate a problem's value by simulation, stopping at the first limit reached.
+
+    Parameters
+    ----------
+    problem
+        From a model, or from `Problem.from_sampler`.
+    method
+        One of ``problem.methods``; "auto" is the most efficient sound one.
+    samples
+        The number of samples.
+    rel_error
+        The target for standard error over value; 0.01 if no limit is given. It counts as
+        reached only after 1000 samples and 100 hits.
+    max_seconds
+        Wall time, tuning included and compilation not. Unless `samples` is given it defaults
+        to 60; ``math.inf`` lifts it.
+    rng
+        A seed or a NumPy Generator. It fixes the digits whatever `workers` and `executor` are,
+        unless `max_seconds` ends the run.
+    workers
+        The number of threads; all cores by default. With `executor`, how many of its workers
+        to keep busy.
+    executor
+        A ``concurrent.futures.Executor`` or a ``dask.distributed.Client`` to run the batches.
+    progress
+        Whether to show a bar. By default one appears after 2 s in a terminal or a notebook.
+    **settings
+        The method's own; see ``problem.settings(method)``.
+
+    Raises
+    ------
+    Refused
+        If the method does not apply to the problem, or would need too much time or memory.
+    ValueError
+        If a weight is NaN or infinite.
+    """
+    started = time.perf_counter()
+    prepare = _checked(problem)._prepare(method, settings)
+    rule = StoppingRule(samples, rel_error, max_seconds)
+    seed = batches.seed_from(rng)
+    halt = np.zeros(1, np.uint8)
+    result = replace(_blank(problem, problem._name(method)), seed=seed)
+    with Threads() as threads, closing(ProgressBar(progress, result.method)) as bar:
+        pool, slots = resolve(threads, workers, executor)
+        if problem._known is not None:
+            return _known(result, problem._known)
+        try:
+            tuned = _tune(threads, prepare, Pilot(batches.pilot_stream(seed), halt), rule)
+            if tuned is not None:
+                result = replace(result, pilot_seconds=tuned[1])
+                result = _sample(result, tuned[0], rule, pool, slots, seed, halt, bar)
+        finally:
+            halt[0] = 1
+    return replace(result, seconds=time.perf_counter() - started)
+
+
+def exact(problem: Problem) -> Estimate:
+    """Solve a problem without simulation; `rel_error` is the solver's measured error.
+
+    Raises
+    ------
+    NoExactSolution
+        If no solver applies, or it would need too much time or memory.
+    """
+    started = time.perf_counter()
+    result = _blank(_checked(problem), "closed form")
+    if problem._known is not None:
+        return _known(result, problem._known)
+    if problem._solver is None:
+        raise NoExactSolution(f"there is no solver for {problem.description}; use rl.estimate")
+    solution = problem._solver()
+    return replace(
+        result,
+        log_value=min(float(solution.log_value), math.log(result._ceiling)),
+        rel_error=float(solution.rel_error),
+        method=solution.method,
+        warnings=solution.warnings,
+        details=dict(solution.details),
+        stopped_by="exact",
+        seconds=time.perf_counter() - started,
+    )
+
+
+def log_weights(
+    problem: Problem, *, samples: int, method: str = "auto", rng: Any = None, **settings: Any
+) -> Floats:
+    """The log-weights that `estimate` averages for the same arguments; -inf marks a miss.
+
+    Use it to study a method. A method with several scores per sample gives one row for each.
+    Unlike `estimate` it runs on one thread and keeps every sample, up to 1e8 of them.
+    """
+    prepare = _checked(problem)._prepare(method, settings)
+    samples = checks.integer("samples", samples, at_least=1, at_most=MAX_RAW_WEIGHTS)
+    seed = batches.seed_from(rng)
+    if problem._known is not None:
+        return np.full(samples, exact(problem).log_value)
+    halt = np.zeros(1, np.uint8)
+    sampler = prepare(Pilot(batches.pilot_stream(seed), halt))
+    schedule = batches.schedule(sampler, samples)
+    return np.concatenate([batches.draw(sampler, seed, batch, halt) for batch in schedule], axis=-1)
+
+
+def _checked(problem: Problem) -> Problem:
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            "problem must be a Problem, such as model.count_at_least(k, horizon=t) or "
+            f"Problem.from_sampler(function), got {type(problem).__name__}"
+        )
+    return problem
+
+
+def _blank(problem: Problem, method: str) -> Estimate:
+    """The result of a run that has no sample yet."""
+    return Estimate(
+        log_value=math.nan,
+        rel_error=math.inf,
+        method=method,
+        description=problem.description,
+        stopped_by="max_seconds",
+        warnings=("No sample was finished within max_seconds: the value is unknown.",),
+        _ceiling=1.0 if problem._probability else math.inf,
+    )
+
+
+def _known(blank: Estimate, value: float) -> Estimate:
+    log_value = math.log(value) if value else -math.inf
+    return replace(blank, log_value=log_value, rel_error=0.0, stopped_by="exact", warnings=())
+
+
+def _tune(
+    threads: Threads, prepare: Callable[[Pilot], Sampler], pilot: Pilot, rule: StoppingRule
+) -> tuple[Sampler, float] | None:
+    """The sampler and its CPU seconds. It is built on a thread, so that we can walk away."""
+
+    def timed() -> tuple[Sampler, float]:
+        started = clock.cpu()
+        return prepare(pilot), clock.cpu() - started
+
+    future = threads.submit(timed)
+    while not wait([future], POLL_SECONDS).done:
+        if rule.out_of_time(sampled=False):
+            return None
+    return future.result()
+
+
+def _sample(
+    blank: Estimate,
+    sampler: Sampler,
+    rule: StoppingRule,
+    pool: Executor,
+    slots: int,
+    seed: int,
+    halt: Halt,
+    bar: ProgressBar,
+) -> Estimate:
+    total: Moments | None = None
+    cpu_seconds, stopped_by = 0.0, None
+    with closing(in_order(pool, slots, sampler, seed, rule.samples, halt)) as summaries:
+        while stopped_by is None:
+            if summary := next(summaries):
+                total = summary[0] if total is None else total + summary[0]
+                cpu_seconds += summary[1]
+                stopped_by = rule.reached(total, sampler.output)
+            if stopped_by is None and rule.out_of_time(sampled=total is not None):
+                stopped_by = "max_seconds"
+            if total is not None and bar.due():
+                error = diagnostics.read(total, sampler.output).rel_error
+                bar.show(rule.fraction_done(total.samples, error), total.samples, error)
+    if total is None:
+        return blank
+    run = replace(blank, samples=total.samples, cpu_seconds=cpu_seconds, stopped_by=stopped_by)
+    main = _reading(run, sampler, total, sampler.output)
+    related = {
+        name: _reading(replace(run, description=name, _ceiling=math.inf), sampler, total, output)
+        for name, output in sampler.related.items()
+    }
+    warnings = main.warnings + rule.shortfall(main.rel_error, stopped_by)
+    return replace(main, warnings=warnings, related=related)
+
+
+def _reading(
+    run: Estimate, sampler: Sampler, moments: Moments, output: int | tuple[int, int]
+) -> Estimate:
+    reading = diagnostics.read(moments, output)
+    indicator = isinstance(output, int) and (
+        diagnostics.is_indicator(moments, output)
+        if reading.hits
+        else sampler.indicator and output == 0
+    )
+    return replace(
+        run,
+        **reading._asdict(),
+        warnings=sampler.warnings + diagnostics.doubts(moments, output),
+        details=dict(sampler.details),
+        _indicator=indicator,
+    )

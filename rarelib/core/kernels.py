@@ -1,0 +1,57 @@
+"""How the library compiles: without the GIL, cached on disk, and picklable by name."""
+
+import functools
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Rng: TypeAlias = np.random.Generator
+# One byte that the engine sets when it no longer wants the batch. A kernel whose paths can be
+# long leaves its loop on `halt[0]`; what it then returns is thrown away.
+Halt: TypeAlias = NDArray[np.uint8]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_SHARED_MATHS = Path(__file__).parents[1] / "models"
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile `function` on first use. Division by zero gives inf or NaN, as in NumPy."""
+    return _compiled(function)
+
+
+def inlined(function: _Function) -> _Function:
+    """A kernel that is pasted into its callers: for small helpers of an inner loop."""
+    return _compiled(function, forceinline=True)
+
+
+def _compiled(function: _Function, **options: Any) -> _Function:
+    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    if compiled is function:  # NUMBA_DISABLE_JIT
+        return function
+    try:
+        compiled.enable_caching()  # numba uses the user's cache folder if ours is read-only
+    except RuntimeError:
+        pass  # nowhere to write: compile in every process
+    else:
+        # numba watches only the function's own file, so a changed helper would leave it stale.
+        folder = Path(function.__code__.co_filename).parent
+        compiled._cache._cache_file._source_stamp = _source_digest(folder)
+    # Pickled by value, which is numba's default, a kernel would miss the worker's disk cache.
+    compiled.__reduce_ex__ = lambda protocol: function.__qualname__
+    return cast(_Function, compiled)
+
+
+@functools.cache
+def _source_digest(folder: Path) -> str:
+    """A hash of all that a kernel may call: its own folder, and the maths that models share."""
+    digest = hashlib.sha256()
+    for path in sorted({*folder.glob("*.py"), *_SHARED_MATHS.glob("*.py"), Path(__file__)}):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()

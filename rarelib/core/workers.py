@@ -1,0 +1,116 @@
+"""Where batches run: on threads, on the user's executor, or on a Dask cluster."""
+
+import itertools
+import os
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Generator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from functools import partial
+from queue import SimpleQueue
+from typing import Any
+
+from rarelib.core import batches, checks
+from rarelib.core.kernels import Halt
+from rarelib.core.moments import Moments
+from rarelib.core.problem import Sampler
+
+POLL_SECONDS = 0.05
+MAX_WORKERS = 4096
+BATCHES_PER_REMOTE_TASK = 8  # a round trip to another process costs about as much as a batch
+
+default_executor: Any = None  # set by a notebook that runs under `--scheduler`
+
+
+class Threads(Executor):
+    """A pool of daemon threads: unlike ThreadPoolExecutor's, they cannot hold up an exit."""
+
+    def __init__(self) -> None:
+        self._threads: list[threading.Thread] = []
+        self._tasks: SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = SimpleQueue()
+        self._open: list[Future[Any]] = []
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        self._tasks.put((future, partial(fn, *args, **kwargs)))
+        self._open = [each for each in self._open if not each.done()] + [future]
+        if len(self._open) > len(self._threads):
+            thread = threading.Thread(target=self._serve, daemon=True, name="rarelib")
+            thread.start()
+            self._threads.append(thread)
+        return future
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """Give halted tasks a moment to end, so that they do not slow what runs next."""
+        self._tasks.put(None)
+        deadline = time.perf_counter() + 0.25
+        for thread in self._threads if wait else ():
+            thread.join(max(deadline - time.perf_counter(), 0))
+
+    def _serve(self) -> None:
+        for future, task in iter(self._tasks.get, None):
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(task())
+                except BaseException as error:
+                    future.set_exception(error)
+        self._tasks.put(None)  # pass the end on to the next thread
+
+
+def resolve(threads: Threads, workers: int | None, executor: Any) -> tuple[Executor, int]:
+    """The executor to use, and how many tasks it may have in flight."""
+    if workers is not None:
+        workers = checks.integer("workers", workers, at_least=1, at_most=MAX_WORKERS)
+    if executor is None:
+        executor = default_executor
+    if executor is None:
+        return threads, workers or cores()
+    # Twice the workers, so that each has its next task at hand when one ends.
+    if isinstance(executor, Executor):
+        return executor, 2 * (workers or getattr(executor, "_max_workers", None) or cores())
+    if hasattr(executor, "get_executor"):
+        size = workers or sum(executor.nthreads().values()) or cores()
+        return executor.get_executor(pure=False), 2 * size
+    raise TypeError(
+        "executor must be a concurrent.futures.Executor or a dask.distributed.Client, "
+        f"got {executor!r}"
+    )
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def in_order(
+    executor: Executor, slots: int, sampler: Sampler, seed: int, samples: int | None, halt: Halt
+) -> Generator[tuple[Moments, float] | None, None, None]:
+    """Each batch's summary in batch order, and None now and then while waiting for one."""
+    upcoming = batches.schedule(sampler, samples)
+    most = 1 if isinstance(executor, Threads) else BATCHES_PER_REMOTE_TASK
+    pending: deque[Future[list[tuple[Moments, float]]]] = deque()
+    submitted = 0
+    try:
+        while True:
+            running = [future for future in pending if not future.done()]
+            # Finished tasks wait for a slow one before them; their number is bounded too.
+            while len(running) < slots and len(pending) < 4 * slots:
+                task = list(itertools.islice(upcoming, min(most, 1 + submitted // (2 * slots))))
+                if not task:
+                    break
+                running.append(executor.submit(batches.summarise, sampler, seed, task, halt))
+                pending.append(running[-1])
+                submitted += 1
+            if not pending:
+                return
+            if pending[0].done():
+                yield from pending.popleft().result()
+            else:
+                wait(running, POLL_SECONDS, FIRST_COMPLETED)
+                yield None
+    finally:
+        for future in pending:
+            future.cancel()
