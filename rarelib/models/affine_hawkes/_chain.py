@@ -1,0 +1,127 @@
+"""The count J as a branching chain of particles: exact, with no intensity and no time grid.
+
+With γ = √(κ² + 2σ²) and b = 2/(γ + κ), there are Poisson(bλ₀) particles at first, and more arrive
+at rate bκμ. Each splits in two at rate σ²b/2, and at rate 1/b fires: J rises by 1 and a litter of
+Poisson(δb) particles replaces it. Tilting by θ per event and by f per particle keeps this form.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from rarelib.core.kernels import Floats, Halt, Rng, kernel
+from rarelib.core.problem import Pilot, Refused, Sampler
+from rarelib.models.affine_hawkes._dynamics import MAX_EVENTS, Dynamics
+from rarelib.models.poisson import draw_poisson
+
+MAX_PARTICLES = 1e17  # they are counted in 64 bits
+SECONDS_PER_EVENT = 25e-9
+
+
+class Chain(NamedTuple):
+    """The tilted chain. The arrays hold one entry per piece of time, over which f is constant."""
+
+    theta: float
+    seeds: float  # the mean number of particles at time 0
+    ends: Floats
+    log_f: Floats
+    arrival: Floats
+    split: Floats
+    fire: Floats
+    litter: Floats
+    barren: Floats  # the chance of an empty litter
+    extra_arrival: Floats  # the tilted rates less the true ones
+    extra_action: Floats
+
+
+def tilted(model: Dynamics, theta: float, ends: Floats, tilt: Floats) -> Chain:
+    """The chain with f = 1 + tilt/b up to each of `ends`. The best tilt is the Riccati B."""
+    _, inflow, sigma, delta, start = model
+    b, beta = model.b, model.b + tilt
+    if beta.max() * (start + inflow * ends[-1] + delta * MAX_EVENTS) > MAX_PARTICLES:
+        raise Refused("reversion is too small beside the other rates: the particles overflow")
+    surge = np.expm1(theta + delta * tilt)
+    return Chain(
+        theta=theta,
+        seeds=float(start * beta[0]),
+        ends=ends,
+        log_f=np.log1p(tilt / b),
+        arrival=inflow * beta,
+        split=sigma**2 * beta / 2,
+        fire=(1 + surge) / beta,
+        litter=delta * beta,
+        barren=np.exp(-delta * beta),
+        extra_arrival=inflow * tilt,
+        extra_action=sigma**2 * tilt / 2 + (surge - tilt / b) / beta,
+    )
+
+
+def untilted(model: Dynamics, horizon: float) -> Chain:
+    return tilted(model, 0.0, np.array([horizon]), np.zeros(1))
+
+
+@kernel
+def run(
+    chain: Chain, particles: int, now: float, k: int, times: Floats, rng: Rng, halt: Halt
+) -> tuple[int, int, float, float]:
+    """Go on from `now` to the k-th event or the end, noting event times while `times` has room.
+
+    Returns the events, the particles left, the time and the log likelihood ratio.
+    """
+    count, log_ratio = 0, 0.0
+    wait = rng.standard_exponential()  # in units of total hazard, so it carries across pieces
+    for piece in range(chain.ends.size):
+        end, arrival, split = chain.ends[piece], chain.arrival[piece], chain.split[piece]
+        action, litter, barren = split + chain.fire[piece], chain.litter[piece], chain.barren[piece]
+        began, at_first, particle_time = now, particles, 0.0
+        while count < k and not halt[0]:
+            rate = arrival + action * particles
+            if wait >= rate * (end - now):
+                wait -= rate * (end - now)
+                particle_time += particles * (end - now)
+                now = end
+                break
+            step = wait / rate
+            now += step
+            particle_time += particles * step
+            if rng.random() * rate < arrival + split * particles:
+                particles += 1
+            else:
+                if count < times.size:
+                    times[count] = now
+                count += 1
+                particles += draw_poisson(rng, litter, barren) - 1
+            wait = rng.standard_exponential()
+        log_ratio += chain.extra_arrival[piece] * (now - began)
+        log_ratio += chain.extra_action[piece] * particle_time
+        log_ratio -= chain.log_f[piece] * (particles - at_first)
+        if count == k:
+            break
+    return count, particles, now, log_ratio - chain.theta * count
+
+
+@kernel
+def run_from_start(
+    chain: Chain, k: int, times: Floats, rng: Rng, halt: Halt
+) -> tuple[int, int, float, float]:
+    """`run`, from a draw of the first particles."""
+    seeds = rng.poisson(chain.seeds)
+    count, particles, now, log_ratio = run(chain, seeds, 0.0, k, times, rng, halt)
+    log_ratio += -chain.seeds * math.expm1(-chain.log_f[0]) - seeds * chain.log_f[0]
+    return count, particles, now, log_ratio
+
+
+@kernel
+def draw(chain: Chain, k: int, rng: Rng, size: int, halt: Halt) -> Floats:
+    log_weights, no_times = np.empty(size), np.empty(0)
+    for sample in range(size):
+        count, _, _, log_ratio = run_from_start(chain, k, no_times, rng, halt)
+        log_weights[sample] = log_ratio if count == k else -math.inf
+    return log_weights
+
+
+def crude(model: Dynamics, k: int, horizon: float, pilot: Pilot) -> Sampler:
+    cost = SECONDS_PER_EVENT * (2 + min(k, model.mean_count(horizon)))
+    return Sampler(partial(draw, untilted(model, horizon), k), cost, indicator=True)

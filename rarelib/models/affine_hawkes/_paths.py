@@ -1,0 +1,48 @@
+"""Whole paths, as they come or given the rare event."""
+
+import numpy as np
+
+from rarelib.core.kernels import Floats, Rng
+from rarelib.models.affine_hawkes._chain import Chain, run, run_from_start, untilted
+from rarelib.models.affine_hawkes._clusters import riccati_chain
+from rarelib.models.affine_hawkes._dynamics import Dynamics
+from rarelib.models.affine_hawkes._riccati import best_theta
+
+MAX_STORED_EVENTS = 10**8
+CANDIDATES = 1000
+
+
+def event_times(chain: Chain, room: int, rng: Rng) -> Floats:
+    """A path of the untilted `chain`; `room` is a guess at its length."""
+    times = np.empty(room)
+    count, particles, now, _ = run_from_start(chain, room, times, rng, _NEVER)
+    return times[:count] if count < room else _continued(chain, times, particles, now, rng)
+
+
+def event_times_given(model: Dynamics, k: int, horizon: float, rng: Rng) -> Floats:
+    """One of many tilted paths that reach k events, chosen in proportion to its weight."""
+    chain, _ = riccati_chain(model, best_theta(model, k, horizon), horizon)
+    best, chosen = -np.inf, None
+    for _ in range(CANDIDATES):
+        times = np.empty(k)
+        count, particles, now, log_ratio = run_from_start(chain, k, times, rng, _NEVER)
+        if count == k and (key := log_ratio + rng.gumbel()) > best:
+            best, chosen = key, (times, particles, now)
+    if chosen is None:
+        raise ValueError(f"none of {CANDIDATES} tilted paths reached at_least={k} events")
+    return _continued(untilted(model, horizon), *chosen, rng)
+
+
+def _continued(chain: Chain, times: Floats, particles: int, now: float, rng: Rng) -> Floats:
+    stretches, total = [times], times.size
+    while now < chain.ends[-1]:
+        if total > MAX_STORED_EVENTS:
+            raise ValueError(f"the path has more than {MAX_STORED_EVENTS:.0e} events, the limit")
+        times = np.empty(min(total, 10**7))
+        count, particles, now, _ = run(chain, particles, now, times.size, times, rng, _NEVER)
+        stretches.append(times[:count])
+        total += count
+    return np.concatenate(stretches)
+
+
+_NEVER = np.zeros(1, np.uint8)  # each stretch is short, so nothing needs to halt it
