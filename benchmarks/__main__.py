@@ -1,0 +1,30 @@
+"""Print the benchmark tables."""
+
+import argparse
+import pkgutil
+
+from benchmarks import machine, models, work
+
+SECTIONS = {
+    "work": work.work,
+    "one-percent": work.one_percent,
+    "threads": machine.threads,
+    "memory": machine.memory,
+    "start": machine.start,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS, help="tables")
+    names = [module.name for module in pkgutil.iter_modules(models.__path__)]
+    parser.add_argument("--models", nargs="+", choices=names, default=[], help="default: all")
+    options = parser.parse_args()
+    for name in options.only:
+        print(f"\n## {name}\n{SECTIONS[name].__doc__}\n", flush=True)
+        table = SECTIONS[name](options.models)
+        print(table.to_string(index=False, na_rep="", float_format="{:.3g}".format), flush=True)
+
+
+if __name__ == "__main__":
+    main()
