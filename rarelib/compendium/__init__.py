@@ -1,0 +1,6 @@
+"""What the notebooks use to lay out their exhibits and judge the published numbers."""
+
+from rarelib.compendium.article import Article
+from rarelib.compendium.style import COLOURS, MARKERS, band, subplots
+
+__all__ = ["COLOURS", "MARKERS", "Article", "band", "subplots"]

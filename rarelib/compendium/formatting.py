@@ -1,0 +1,100 @@
+"""Numbers and tables as HTML, for a notebook and its report alike. All text is escaped."""
+
+import math
+import numbers
+from html import escape
+from typing import Any
+
+import pandas as pd
+
+# The class names keep JupyterLab from reading a dollar sign in a user's text as maths.
+_PLAIN = "tex2jax_ignore mathjax_ignore"
+_BADGES = {
+    "agrees": ("✓", "#00664b", "transparent"),
+    "erratum": ("✗", "#8a3b00", "#ffe3cc"),
+    "unresolved": ("?", "#6b2d57", "#f6e0ee"),
+    "not comparable": ("○", "#666666", "transparent"),
+    "inconclusive": ("…", "#5c5200", "#fbf6c8"),
+    "differs": ("≠", "#ffffff", "#b00020"),
+}
+
+
+def number(value: float, digits: int = 4, *, zeros: bool = False) -> str:
+    """`digits` significant digits; trailing zeros stay only if `zeros`."""
+    if math.isnan(value):
+        return "–"
+    if 1e3 <= abs(value) < 1e7 and abs(value) >= 10 ** (digits - 1):
+        return f"{value:,.0f}"
+    if value and math.isfinite(value) and not 1e-3 <= abs(value) < 1e7:
+        mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
+        return f"{mantissa}e{int(exponent)}"
+    return f"{value:#.{digits}g}".rstrip(".") if zeros else f"{value:.{digits}g}"
+
+
+def with_error(value: float, error: float, *, percent: bool = False) -> str:
+    """The value, down to the digits that its error leaves meaningful, and that error."""
+    relative = error / abs(value) if value else 0.0
+    if not math.isfinite(relative):
+        relative = 0.0
+    digits = min(9, max(3, 1 - math.floor(math.log10(relative)))) if relative > 1e-8 else 6
+    shown, unit = (100 * value, "%") if percent else (value, "")
+    text = number(shown, min(digits, 4) if percent else digits, zeros=relative > 1e-8) + unit
+    if relative > 1e-8:
+        spread = number(100 * relative, 2) if relative < 0.995 else f"{100 * relative:.0f}"
+        text += f" <small>±{spread}%</small>"
+    return text
+
+
+def badge(verdict: str, text: str | None = None, reason: str = "") -> str:
+    """Text marked with a verdict by both a symbol and a colour."""
+    symbol, ink, paper = _BADGES[verdict]
+    return (
+        f'<span title="{escape(f"{verdict}. {reason}".strip())}" style="white-space:nowrap;'
+        f'color:{ink};background:{paper};padding:0 .2em;border-radius:.2em">'
+        f"{escape(verdict if text is None else text)} {symbol}</span>"
+    )
+
+
+def paragraph(text: str) -> str:
+    return f'<p class="{_PLAIN}">{escape(text)}</p>'
+
+
+def misprint(where: str, printed: str, right: str, evidence: str) -> str:
+    return (
+        f'<div class="{_PLAIN}" style="border-left:3px solid #D55E00;padding-left:.8em">'
+        f"<p><b>{escape(where)}.</b><br><i>Printed:</i> {escape(printed)}<br>"
+        f"<i>Right:</i> {escape(right)}<br><i>Evidence:</i> {escape(evidence)}</p></div>"
+    )
+
+
+def caption(exhibit: str, text: str, *, anchor: bool = True) -> str:
+    label = f"<b>{escape(title(exhibit))}.</b> " if exhibit else ""
+    target = f' id="{escape(exhibit)}"' if exhibit and anchor else ""
+    return f'<p class="caption {_PLAIN}"{target}>{label}{escape(text)}</p>'
+
+
+def title(exhibit: str) -> str:
+    """'table-3.1' as 'Table 3.1'."""
+    return exhibit.replace("-", " ").capitalize()
+
+
+def scrolling(table: str) -> str:
+    return f'<div class="scroll {_PLAIN}" style="overflow-x:auto">{table}</div>'
+
+
+def frame(table: pd.DataFrame, digits: int = 4) -> str:
+    """A DataFrame; its index is shown if it has a name."""
+    if any(table.index.names):
+        table = table.reset_index()
+    head = "".join(f"<th>{escape(str(name))}</th>" for name in table.columns)
+    rows = table.astype(object).to_numpy()
+    body = "".join(f"<tr>{''.join(_cell(value, digits) for value in row)}</tr>" for row in rows)
+    return scrolling(f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>")
+
+
+def _cell(value: Any, digits: int) -> str:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        kind = "prose" if len(str(value)) > 40 else "text"
+        return f'<td class="{kind}" style="text-align:left">{escape(str(value))}</td>'
+    whole = isinstance(value, numbers.Integral)
+    return f"<td>{f'{value:,}' if whole else number(float(value), digits)}</td>"

@@ -1,0 +1,206 @@
+"""Running notebooks through papermill, and putting their outputs in place."""
+
+import hashlib
+import json
+import logging
+import os
+import re
+import sys
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from pathlib import Path
+from typing import Any, ClassVar
+
+import nbformat
+import papermill
+from jupyter_client.kernelspec import KernelSpec
+from jupyter_client.manager import AsyncKernelManager
+
+import rarelib
+from rarelib.compendium import files, records, reports
+from rarelib.compendium.article import SCHEDULER_VARIABLE, VerdictsDiffer, versions
+from rarelib.compendium.notebooks import Notebook, UsageError, resolve
+from rarelib.core.workers import cores
+
+_COLOUR_CODES = re.compile(r"\x1b\[[0-9;]*m")
+
+
+def reproduce(
+    notebooks: Sequence[Notebook],
+    *,
+    out: Path,
+    profile: str = "quick",
+    overrides: Mapping[str, str] | None = None,
+    resume: bool = False,
+    scheduler: str | None = None,
+) -> bool:
+    """Run the notebooks and rebuild the index. False if one failed or a verdict is `differs`."""
+    settings = resolve(notebooks, profile, overrides or {})
+    if scheduler:
+        _check_scheduler(scheduler)
+    try:
+        (out / files.REPORTS).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise UsageError(f"cannot write to --out {out}: {error.strerror}") from error
+    logging.getLogger("papermill").setLevel(logging.CRITICAL)
+    kernels = _kernel_class(scheduler)
+    succeeded = True
+    # Compiling and plotting use one core, so two notebooks at a time fill the gaps.
+    pool = ThreadPoolExecutor(min(2, cores()))
+    try:
+        jobs = {}
+        for notebook, parameters in zip(notebooks, settings, strict=True):
+            if resume and _finished(notebook, parameters, out):
+                reports.failure_page(out, notebook.name).unlink(missing_ok=True)
+                print(f"{notebook.name}: skipped, finished and unchanged", flush=True)
+            else:
+                jobs[pool.submit(_run, notebook, parameters, profile, out, kernels)] = notebook
+        for job in as_completed(jobs):
+            try:
+                print(f"{jobs[job].name}: {job.result()}", flush=True)
+            except Exception as error:
+                succeeded = False
+                print(f"{jobs[job].name}: FAILED\n{_explain(error)}", file=sys.stderr, flush=True)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+        kernels.stop_all()
+        pool.shutdown()
+        records.collect_verdicts(out)
+        reports.write_front_pages(out)
+    print(f"Report: {out / files.REPORTS / 'index.html'}")
+    return succeeded
+
+
+def _run(
+    notebook: Notebook, parameters: dict[str, Any], profile: str, out: Path, kernels: Any
+) -> str:
+    """Run one notebook in a scratch folder, so that a failure leaves earlier results whole."""
+    print(f"{notebook.name}: running", flush=True)
+    started, fingerprint = time.perf_counter(), _fingerprint(notebook, parameters)
+    with tempfile.TemporaryDirectory(prefix="rarelib-") as scratch:
+        stage, executed = Path(scratch, "out"), Path(scratch, "executed.ipynb")
+        differs = None
+        try:
+            papermill.execute_notebook(
+                notebook.path,
+                executed,
+                parameters={**parameters, "out": str(stage)},
+                kernel_name="python3",
+                kernel_manager_class=kernels,
+                progress_bar=False,
+                request_save_on_cell_execute=False,
+                start_timeout=300,
+            )
+        except Exception as error:
+            if getattr(error, "ename", None) != VerdictsDiffer.__name__:
+                if not kernels.stopped:
+                    reports.write_failure(out, notebook, _explain(error))
+                raise
+            differs = error
+        record = records.load(stage, notebook.name)
+        if record is None:
+            raise RuntimeError("the notebook did not end with article.finish()")
+        record |= {
+            "title": notebook.title,
+            "profile": profile,
+            "parameters": {name: files.without_folders(v) for name, v in parameters.items()},
+            "seconds": round(time.perf_counter() - started, 1),
+            "fingerprint": None if differs else fingerprint,
+        }
+        reports.write_article(stage, nbformat.read(executed, as_version=4), record)
+        _publish(stage, out, record)
+    if differs:
+        raise differs
+    counts = Counter(row["verdict"] for row in record["verdicts"])
+    tally = "".join(f", {count} {verdict}" for verdict, count in counts.most_common())
+    return f"done in {record['seconds']:.0f} s{tally}"
+
+
+def _publish(stage: Path, out: Path, record: records.Record) -> None:
+    """Copy the outputs over, the record last: only a complete set counts as finished."""
+    record["files"] = {}
+    for path in sorted(filter(Path.is_file, stage.rglob("*"))):
+        place = path.relative_to(stage)
+        if place != files.VERDICTS and place.parent != files.RECORDS:
+            files.write(out / place, path.read_bytes())
+            record["files"][place.as_posix()] = _digest(path)
+    records.save(out, record)
+    reports.failure_page(out, record["notebook"]).unlink(missing_ok=True)
+
+
+def _finished(notebook: Notebook, parameters: dict[str, Any], out: Path) -> bool:
+    record = records.load(out, notebook.name) or {}
+    return record.get("fingerprint") == _fingerprint(notebook, parameters) and all(
+        (out / place).is_file() and _digest(out / place) == digest
+        for place, digest in record["files"].items()
+    )
+
+
+def _fingerprint(notebook: Notebook, parameters: dict[str, Any]) -> str:
+    """A hash of everything that the notebook's results depend on."""
+    package = Path(rarelib.__file__).parent
+    inputs = [notebook.path, *sorted(package.rglob("*.py")), *sorted(reports.TEMPLATES.iterdir())]
+    inputs += sorted([*(files.PUBLISHED / notebook.source).rglob("*"), *files.INPUTS.rglob("*")])
+    inputs += [Path(value) for value in parameters.values() if isinstance(value, str)]
+    contents = [_digest(path) for path in inputs if os.path.isfile(path)]  # noqa: PTH113
+    return hashlib.sha256(json.dumps([parameters, versions(), contents]).encode()).hexdigest()[:16]
+
+
+def _digest(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()[:16]
+
+
+def _explain(error: Exception) -> str:
+    if not isinstance(error, papermill.PapermillExecutionError):
+        return f"{type(error).__name__}: {error}"
+    if error.ename == VerdictsDiffer.__name__:
+        return f"These cells have the verdict 'differs':\n{error.evalue}"
+    trace = _COLOUR_CODES.sub("", "\n".join(error.traceback[1:-1]))
+    return f"{trace}\n{error.ename}: {error.evalue}"
+
+
+def _check_scheduler(address: str) -> None:
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise UsageError("--scheduler needs Dask: install rarelib's 'dask' extra") from error
+    try:
+        with Client(address, timeout=5, set_as_default=False) as client:
+            if not client.nthreads():
+                print(f"The scheduler at {address} has no workers yet; waiting for them.")
+    except (OSError, ValueError) as error:
+        raise UsageError(f"cannot reach a Dask scheduler at {address}: {error}") from error
+
+
+def _kernel_class(scheduler: str | None) -> Any:
+    class OwnKernel(AsyncKernelManager):
+        """Starts this very Python, whatever kernels the user has registered."""
+
+        started: ClassVar[list[Any]] = []
+        stopped = False
+
+        @property
+        def kernel_spec(self) -> KernelSpec:
+            command = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
+            return KernelSpec(
+                argv=[*command, "--HistoryManager.enabled=False", "--log-level=ERROR"],
+                language="python",
+                env={SCHEDULER_VARIABLE: scheduler or ""},
+            )
+
+        def __init__(self, **options: Any) -> None:
+            super().__init__(**options)
+            self.started.append(self)
+
+        @classmethod
+        def stop_all(cls) -> None:
+            """Kernels run in their own process group, which Ctrl-C does not reach."""
+            cls.stopped = True
+            for manager in cls.started:
+                if process := getattr(manager.provisioner, "process", None):
+                    process.kill()
+
+    return OwnKernel
