@@ -1,0 +1,166 @@
+import math
+
+import numpy as np
+import pytest
+from agreement import assert_agree
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import rarelib as rl
+from rarelib.models.poisson import log_poisson_tail
+
+
+def hawkes(*values):
+    names = ("reversion", "level", "volatility", "jump", "start")
+    return rl.AffineHawkes(**dict(zip(names, values, strict=True)))
+
+
+PAPER = hawkes(5, 0.7, 0.2, 1, 0.7)
+NOISY = hawkes(2, 1, 1.8, 0.8, 3)
+REFERENCE = {
+    100: 4.134562e-3,
+    200: 1.150704e-4,
+    300: 3.556906e-6,
+    400: 1.153131e-7,
+    500: 3.842433e-9,
+    700: 4.477978e-12,
+    1000: 1.905436e-16,
+    1400: 3.020242e-22,
+    2000: 6.466700e-31,
+    3500: 1.610556e-52,
+    5000: 4.429480e-74,
+    7500: 5.654962e-110,
+    10000: 7.652844e-146,
+}
+
+
+@pytest.mark.parametrize(("horizon", "p"), REFERENCE.items())
+def test_the_papers_rows_against_reference_values(horizon, p):
+    problem = PAPER.count_at_least(6 * horizon // 5 + 1, horizon=horizon)
+    exact = rl.exact(problem)
+    assert exact.value == pytest.approx(p, rel=5e-7, abs=0)
+    assert exact.rel_error < 1e-7
+    assert_agree(rl.estimate(problem, samples=20_000, rng=horizon), exact, precision=0.005)
+
+
+def test_high_volatility_exposes_the_misprinted_drift():
+    problem = NOISY.count_at_least(51, horizon=10)
+    assert rl.exact(problem).value == pytest.approx(4.9540196e-3, rel=1e-7)
+    assert_agree(rl.estimate(problem, method="twist", rng=1), 4.9540196e-3)
+    wrong = rl.estimate(problem, method="twist", as_printed=True, rng=1)
+    assert_agree(wrong, 0.435 * 4.9540196e-3)
+    assert "biased" in wrong.warnings[0]
+
+
+@pytest.mark.parametrize("method", ["crude", "twist", "auto"])
+@pytest.mark.parametrize(
+    ("model", "k", "horizon"),
+    [
+        (hawkes(3, 2, 0, 1.5, 0.1), 30, 5),  # no volatility, and a start below the level
+        (hawkes(3, 2, 1e-6, 1.5, 6), 30, 5),
+        (hawkes(0.7, 2, 1.1, 0, 0), 30, 8),  # no jumps
+        (hawkes(1, 0.1, 3, 0.2, 0.4), 12, 6),  # far from the Feller condition
+        (hawkes(1, 0.5, 0.3, 0.99, 0.5), 120, 12),  # nearly critical
+        (hawkes(2, 0, 0.5, 1, 4), 10, 60),  # it dies out
+        (hawkes(4, 1, 1.5, 1, 30), 75, 40),  # clusters in bulk
+        (PAPER, 80, 100),  # below the mean
+    ],
+)
+def test_every_method_against_the_contour_integral(model, k, horizon, method):
+    problem = model.count_at_least(k, horizon=horizon)
+    result = rl.estimate(problem, method=method, rel_error=0.015, rng=k)
+    assert_agree(result, rl.exact(problem))
+
+
+@pytest.mark.parametrize(("k", "horizon"), [(1, 1e-7), (3, 2), (40, 2), (300, 100), (900, 30)])
+def test_without_feedback_the_count_is_poisson(k, horizon):
+    problem = hawkes(2, 0.7, 0, 0, 1.5).count_at_least(k, horizon=horizon)
+    mean = 0.7 * horizon - 0.8 * math.expm1(-2 * horizon) / 2
+    log_p = np.logaddexp.reduce(stats.poisson.logpmf(np.arange(k, k + 200), mean))
+    assert rl.exact(problem).log_value == pytest.approx(log_p, abs=1e-8)
+    assert_agree(rl.estimate(problem, rng=1), rl.exact(problem))
+
+
+@pytest.mark.parametrize(("jump", "k"), [(1, 400), (1.5, 50), (1.5, 1500)])
+def test_a_critical_or_explosive_model_is_solved_or_refused(jump, k):
+    problem = hawkes(1, 0.5, 0.3, jump, 0.5).count_at_least(k, horizon=8)
+    assert_agree(rl.estimate(problem, rel_error=0.03, rng=1), rl.exact(problem))
+    with pytest.raises(rl.Refused, match="jump < reversion"):
+        rl.estimate(problem, method="twist")
+
+
+def test_an_explosion_over_a_long_horizon_does_not_hang():
+    problem = hawkes(1, 0.5, 0.3, 3, 0.5).count_at_least(100, horizon=1e5)
+    assert rl.estimate(problem, samples=1000, rng=1).value == 1
+    assert rl.exact(problem).value == pytest.approx(1)
+
+
+def test_certain_and_impossible_events_are_exact():
+    for run in (rl.estimate, rl.exact):
+        certain = run(PAPER.count_at_least(0, horizon=3))
+        impossible = run(hawkes(1, 0, 1, 1, 0).count_at_least(1, horizon=3))
+        assert (certain.value, certain.std_error, certain.warnings) == (1, 0, ())
+        assert (impossible.value, impossible.confidence_interval()) == (0, (0, 0))
+
+
+def test_the_twist_and_its_second_moment_against_reference_values():
+    assert PAPER.twist(1.2) == pytest.approx(
+        (0.188536556, 0.0552185585, 0.1932649546, 1.2760318105)
+    )
+    assert PAPER.rate_function(1.2) == pytest.approx(0.0329789126)
+    second = PAPER.twist_moment(1201, horizon=1000)
+    assert second.value / REFERENCE[1000] ** 2 - 1 == pytest.approx(10.301, abs=5e-4)
+
+
+@given(st.floats(0.5, 5), st.floats(0.1, 3), st.floats(0, 2), st.floats(0, 0.95), st.floats(0.2, 5))
+def test_the_rate_function_has_the_twist_as_its_slope(kappa, level, sigma, branching, excess):
+    model = hawkes(kappa, level, sigma, branching * kappa, 1)
+    x = excess * model.mean_rate
+    slope = (model.rate_function(x * 1.00001) - model.rate_function(x * 0.99999)) / (2e-5 * x)
+    assert slope == pytest.approx(model.twist(x).theta, rel=1e-5, abs=1e-8)
+    assert model.rate_function(model.mean_rate) == pytest.approx(0, abs=1e-12)
+
+
+@given(st.integers(0, 500), st.floats(0.01, 400))
+def test_the_poisson_tail_against_a_plain_sum(k, mean):
+    plain = np.logaddexp.reduce(stats.poisson.logpmf(np.arange(k, 2000), mean))
+    assert log_poisson_tail(k, mean) == pytest.approx(plain, abs=1e-9)
+
+
+def test_paths_have_the_right_mean_count():
+    model, rng = hawkes(1, 0.1, 2, 0.9, 0.3), np.random.default_rng(1)  # some outgrow their array
+    paths = [model.event_times(10, rng=rng) for _ in range(5000)]
+    assert all((np.diff([0, *path, 10]) > 0).all() for path in paths)
+    counts = [path.size for path in paths]
+    assert abs(np.mean(counts) - model.mean_count(10)) < 4 * stats.sem(counts)
+
+
+def test_conditioned_paths_overshoot_as_the_exact_law_says():
+    rng = np.random.default_rng(1)
+    counts = np.array([PAPER.event_times(3, at_least=25, rng=rng).size for _ in range(150)])
+    tail = [rl.exact(PAPER.count_at_least(k, horizon=3)).value for k in (25, 26)]
+    assert counts.min() == 25
+    assert stats.binomtest(int((counts > 25).sum()), 150, tail[1] / tail[0]).pvalue > 1e-4
+
+
+@pytest.mark.parametrize(
+    ("build", "error", "message"),
+    [
+        (lambda: hawkes(0, 1, 1, 1, 1), ValueError, "reversion must be greater than 0"),
+        (lambda: hawkes(1, 1, -1, 1, 1), ValueError, "volatility must be at least 0"),
+        (lambda: hawkes(1, "1", 1, 1, 1), TypeError, "level must be a number"),
+        (lambda: PAPER.count_at_least(2.5, horizon=1), ValueError, "k must be a whole number"),
+        (lambda: PAPER.count_at_least(1e10, horizon=1), ValueError, "k must be at most"),
+        (lambda: PAPER.count_at_least(2, horizon=math.inf), ValueError, "horizon must be finite"),
+        (lambda: PAPER.event_times(1e12), ValueError, "the limit is 1e"),
+        (
+            lambda: rl.estimate(PAPER.count_at_least(5, horizon=1e12), method="twist"),
+            rl.Refused,
+            "the limit is 1e",
+        ),
+    ],
+)
+def test_bad_input_is_named(build, error, message):
+    with pytest.raises(error, match=message):
+        build()
