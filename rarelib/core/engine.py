@@ -192,17 +192,17 @@ def _sample(
 ) -> Estimate:
     total: Moments | None = None
     cpu_seconds, stopped_by = 0.0, None
-    with closing(in_order(pool, slots, sampler, seed, rule.samples, halt)) as summaries:
-        while stopped_by is None:
-            if summary := next(summaries):
-                total = summary[0] if total is None else total + summary[0]
-                cpu_seconds += summary[1]
-                stopped_by = rule.reached(total, sampler.output)
-            if stopped_by is None and rule.out_of_time(sampled=total is not None):
-                stopped_by = "max_seconds"
-            if total is not None and bar.due():
-                error = diagnostics.read(total, sampler.output).rel_error
-                bar.show(rule.fraction_done(total.samples, error), total.samples, error)
+    summaries = in_order(pool, slots, sampler, seed, rule.samples, halt)
+    while stopped_by is None:
+        if summary := next(summaries):
+            total = summary[0] if total is None else total + summary[0]
+            cpu_seconds += summary[1]
+            stopped_by = rule.reached(total, sampler.output)
+        if stopped_by is None and rule.out_of_time(sampled=total is not None):
+            stopped_by = "max_seconds"
+        if total is not None and bar.due():
+            error = diagnostics.read(total, sampler.output).rel_error
+            bar.show(rule.fraction_done(total.samples, error), total.samples, error)
     if total is None:
         return blank
     run = replace(blank, samples=total.samples, cpu_seconds=cpu_seconds, stopped_by=stopped_by)

@@ -5,7 +5,7 @@ import os
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from functools import partial
 from queue import SimpleQueue
@@ -87,30 +87,30 @@ def cores() -> int:
 
 def in_order(
     executor: Executor, slots: int, sampler: Sampler, seed: int, samples: int | None, halt: Halt
-) -> Generator[tuple[Moments, float] | None, None, None]:
-    """Each batch's summary in batch order, and None now and then while waiting for one."""
+) -> Iterator[tuple[Moments, float] | None]:
+    """Each batch's summary in batch order, and None now and then while waiting for one.
+
+    Tasks left in flight at the end are few and short, so they are not cancelled: Dask's executor
+    logs an error when a cancellation crosses a result.
+    """
     upcoming = batches.schedule(sampler, samples)
     most = 1 if isinstance(executor, Threads) else BATCHES_PER_REMOTE_TASK
     pending: deque[Future[list[tuple[Moments, float]]]] = deque()
     submitted = 0
-    try:
-        while True:
-            running = [future for future in pending if not future.done()]
-            # Finished tasks wait for a slow one before them; their number is bounded too.
-            while len(running) < slots and len(pending) < 4 * slots:
-                task = list(itertools.islice(upcoming, min(most, 1 + submitted // (2 * slots))))
-                if not task:
-                    break
-                running.append(executor.submit(batches.summarise, sampler, seed, task, halt))
-                pending.append(running[-1])
-                submitted += 1
-            if not pending:
-                return
-            if pending[0].done():
-                yield from pending.popleft().result()
-            else:
-                wait(running, POLL_SECONDS, FIRST_COMPLETED)
-                yield None
-    finally:
-        for future in pending:
-            future.cancel()
+    while True:
+        running = [future for future in pending if not future.done()]
+        # Finished tasks wait for a slow one before them; their number is bounded too.
+        while len(running) < slots and len(pending) < 4 * slots:
+            task = list(itertools.islice(upcoming, min(most, 1 + submitted // (2 * slots))))
+            if not task:
+                break
+            running.append(executor.submit(batches.summarise, sampler, seed, task, halt))
+            pending.append(running[-1])
+            submitted += 1
+        if not pending:
+            return
+        if pending[0].done():
+            yield from pending.popleft().result()
+        else:
+            wait(running, POLL_SECONDS, FIRST_COMPLETED)
+            yield None
