@@ -3,6 +3,7 @@
 import importlib
 import math
 import pkgutil
+import sys
 import time
 from collections.abc import Sequence
 from types import ModuleType
@@ -23,6 +24,8 @@ def one_percent(names: Sequence[str]) -> pd.DataFrame:
     """Wall seconds to 1% on every published probability, pilot included, on all cores."""
     rows = []
     for module in _modules(names):
+        if not module.published():
+            continue
         for problem in module.published().values():
             rl.estimate(problem, samples=10, rng=0, progress=False)  # compile
         seconds = pd.Series({k: _seconds_to_1_percent(v) for k, v in module.published().items()})
@@ -79,10 +82,20 @@ def _work(problem: rl.Problem, rival: Rival, seconds: float) -> tuple[float, boo
 def _run(problem: rl.Problem, rival: Rival, seconds: float) -> rl.Estimate:
     options = {"method": rival.method, "workers": 1, "progress": False, **rival.settings}
     warm = rl.estimate(problem, samples=2, rng=0, **options)
+    _forget_pilots()
     return rl.estimate(problem, max_seconds=seconds + warm.pilot_seconds, rng=1, **options)
 
 
+def _forget_pilots() -> None:
+    """Models remember some of their tuning, which a timing must pay for again."""
+    for name, module in list(sys.modules.items()):
+        for member in vars(module).values() if name.startswith("rarelib.models.") else ():
+            if hasattr(member, "cache_clear") and member.__module__ == name:
+                member.cache_clear()
+
+
 def _seconds_to_1_percent(problem: rl.Problem) -> float:
+    _forget_pilots()
     started = time.perf_counter()
     run = rl.estimate(problem, rel_error=0.01, rng=2, progress=False)
     return time.perf_counter() - started if run.rel_error <= 0.01 else math.inf
