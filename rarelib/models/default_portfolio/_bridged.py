@@ -1,0 +1,153 @@
+"""The sources' estimators that choose the default times first, and then weigh the factors' paths.
+
+Kim and Shkolnik's "cis" and "jam", and Giesecke and Shkolnik's "poisson", differ only in the law
+of the times. Given the times, the weight is exp(-∫p) ∏p(τ-) for the total intensity p.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from rarelib.core import checks
+from rarelib.core.kernels import Floats, Halt, Rng, kernel
+from rarelib.core.problem import Pilot, Sampler
+from rarelib.models.default_portfolio._book import Book, factor_law, log_survival, strike
+from rarelib.models.default_portfolio._compile import inner
+from rarelib.models.square_root import draw_end, log_bridge, log_discount
+
+UNIFORM, FROZEN, POISSON = range(3)
+
+
+def cis(
+    book: Book, k: int, horizon: float, equal: bool, pilot: Pilot, *, bridge: bool = True
+) -> Sampler:
+    """Algorithm 2 of Kim and Shkolnik: the times are k sorted uniforms."""
+    return _sampler(book, k, horizon, equal, UNIFORM, 0.0, bridge)
+
+
+def jam(
+    book: Book, k: int, horizon: float, equal: bool, pilot: Pilot, *, bridge: bool = True
+) -> Sampler:
+    """Their baseline: each gap is exponential, at the intensity just after the last default."""
+    return _sampler(book, k, horizon, equal, FROZEN, 0.0, bridge)
+
+
+def poisson(
+    book: Book,
+    k: int,
+    horizon: float,
+    equal: bool,
+    pilot: Pilot,
+    *,
+    rate: float | None = None,
+    bridge: bool = False,
+) -> Sampler:
+    """Equation (19) of Giesecke and Shkolnik: the times are Poisson, by default at rate k/T."""
+    rate = max(k, 1) / horizon if rate is None else checks.real("rate", rate, above=0)
+    return _sampler(book, k, horizon, equal, POISSON, rate, bridge)
+
+
+def _sampler(
+    book: Book, k: int, horizon: float, equal: bool, timing: int, rate: float, bridge: bool
+) -> Sampler:
+    bridge = checks.flag("bridge", bridge)
+    cost = 2e-7 + (k + 1) * book.start.size * (2e-7 if bridge else 6e-8)
+    draw = partial(_draw, book, k, horizon, equal, timing, rate, bridge)
+    return Sampler(draw, cost, details={"rate": rate} if timing == POISSON else {})
+
+
+@kernel
+def _draw(
+    book: Book,
+    k: int,
+    horizon: float,
+    equal: bool,
+    timing: int,
+    rate: float,
+    bridge: bool,
+    rng: Rng,
+    size: int,
+    halt: Halt,
+) -> Floats:
+    names = book.loading.size
+    logs, gaps = np.empty(size), np.empty(k + 1)
+    factors, live, rates = np.empty(names + 1), np.empty(names), np.empty(names)
+    for sample in range(size):
+        for i in range(names):
+            factors[i], live[i] = book.start[i], 1.0
+        factors[names] = book.start[names]
+        log_weight = 0.0 if timing == FROZEN else _draw_gaps(rng, gaps, horizon, timing, rate)
+        left = horizon
+        for j in range(k):
+            if timing == FROZEN:
+                frozen = _frozen_rate(book, factors, live, horizon)
+                gaps[j] = rng.standard_exponential() / frozen
+                log_weight += frozen * gaps[j] - math.log(frozen) if gaps[j] < left else -math.inf
+            if log_weight == -math.inf or halt[0]:
+                break
+            left = max(left - gaps[j], 0.0)
+            log_weight += _advance(rng, book, factors, live, gaps[j], bridge)
+            log_weight += math.log(strike(rng, book, factors, live, rates))
+        if equal and log_weight > -math.inf:
+            if timing == FROZEN:
+                waiting = _frozen_rate(book, factors, live, horizon) * left
+                log_weight += waiting if rng.standard_exponential() > waiting else -math.inf
+            log_weight += log_survival(book, factors, live, left)
+        logs[sample] = log_weight
+    return logs
+
+
+@inner
+def _draw_gaps(rng: Rng, gaps: Floats, horizon: float, timing: int, rate: float) -> float:
+    """Fill in the gaps; gives minus their log-density, or -inf if they overrun the horizon."""
+    k, total = gaps.size - 1, 0.0
+    for j in range(k + 1):
+        gaps[j] = rng.standard_exponential()
+        total += gaps[j]
+    last = total - gaps[k]
+    unit = horizon / total if timing == UNIFORM else 1 / rate
+    for j in range(k):
+        gaps[j] *= unit
+    if timing == UNIFORM:
+        return k * math.log(horizon) - math.lgamma(k + 1)
+    return last - k * math.log(rate) if last * unit <= horizon else -math.inf
+
+
+@inner
+def _frozen_rate(book: Book, factors: Floats, live: Floats, horizon: float) -> float:
+    total = 0.0
+    for i in range(live.size):
+        total += live[i] * (factors[i] + book.loading[i] * factors[live.size])
+    # An intensity of 0 can rise again, and a clock that never rings would miss those paths.
+    return total if total > 0 else 1 / horizon
+
+
+@inner
+def _advance(
+    rng: Rng, book: Book, factors: Floats, live: Floats, step: float, bridge: bool
+) -> float:
+    """Move the factors on; gives the log of an unbiased weight for exp(-∫p)."""
+    names, exposure, log_weight = live.size, 0.0, 0.0
+    for i in range(names + 1):
+        weight, start = exposure, factors[i]
+        if i < names:
+            if not live[i]:
+                continue
+            weight = 1.0
+            exposure += book.loading[i]
+        law = factor_law(book, i, 0.0 if bridge else weight, step)
+        factors[i] = draw_end(rng, law, start)
+        if bridge:
+            log_weight += log_bridge(
+                book.reversion[i],
+                book.level[i],
+                book.volatility[i],
+                weight,
+                step,
+                start,
+                factors[i],
+            )
+        else:
+            log_weight += log_discount(law, start)
+    return log_weight

@@ -1,0 +1,201 @@
+"""The whole law of the default count, from one guide per count, and the risk measures on it."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rarelib.core import batches, checks
+from rarelib.core.engine import estimate
+from rarelib.core.kernels import Floats, Halt, Rng
+from rarelib.core.problem import Pilot, Problem, Sampler
+from rarelib.models.default_portfolio._book import can_default
+from rarelib.models.default_portfolio._fitting import Terrain, fit, stretched
+from rarelib.models.default_portfolio._guide import Guide
+from rarelib.models.default_portfolio._guided import cost
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+ALWAYS_UP_TO, SMALLEST_TAIL = 100, 1e-12
+SECONDS = 5.0  # of CPU time, which the default number of samples aims at
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class CountDistribution:
+    """The law of the number of defaults, from `DefaultPortfolio.count_distribution`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row per count k, with the columns probability (of exactly k), std_error, at_least,
+        at_least_std_error, log_probability and log_at_least (right where the values underflow),
+        and warning (empty where the row's error can be trusted).
+    samples, seed
+        The paths drawn for each count; the `rng` that replays the run.
+    warnings
+        Sentences; empty only when every row can be trusted.
+    """
+
+    table: "pd.DataFrame"
+    samples: int
+    seed: int
+    warnings: tuple[str, ...]
+    _masses: Floats = field(repr=False)  # the table's probabilities, then the rest of the tail
+    _errors: Floats = field(repr=False)  # of the independent estimates behind them
+    _unlisted: int = 0  # possible counts beyond the table
+
+    def risk(self, levels: float | Iterable[float] = (0.95, 0.99, 0.999, 0.9999)) -> "pd.DataFrame":
+        """Value at risk and expected shortfall, in defaults, with a row per confidence level.
+
+        value_at_risk is the smallest count that is exceeded with a chance of at most 1 - level;
+        value_at_risk_low and value_at_risk_high are a 95% interval for it. expected_shortfall is
+        the mean count over the worst 1 - level of outcomes, and std_error is its standard error.
+        """
+        import pandas as pd
+
+        counts, rows = np.arange(self._masses.size), {}
+        beyond = np.append(self.table.at_least.to_numpy()[1:], self._masses[-1])
+        errors = self.table.at_least_std_error.to_numpy()
+        reach = 1.96 * np.append(errors[1:], self._errors[-1])
+        for given in levels if isinstance(levels, Iterable) else [levels]:
+            level = checks.real("levels", given, above=0, below=1)
+            # The counts beyond the table are not resolved; they could add this much.
+            unresolved = max(self._unlisted - 1, 0) * self._masses[-1] / (1 - level)
+            if unresolved > 0.5 or not beyond[-1] + reach[-1] <= 1 - level:
+                raise ValueError(f"levels holds {level}, which needs a table with a larger up_to")
+            low, value, high = (np.argmax(beyond + z * reach <= 1 - level) for z in (-1, 0, 1))
+            excess = np.maximum(counts - value, 0) / (1 - level)
+            mean = excess @ self._masses
+            error = math.hypot(*((excess - mean) * self._errors), unresolved)
+            rows[level] = (value, low, high, value + mean, error)
+        columns = ["value_at_risk", "value_at_risk_low", "value_at_risk_high"]
+        columns += ["expected_shortfall", "std_error"]
+        return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("level")
+
+    def __repr__(self) -> str:
+        return "\n".join([repr(self._shown()), *(f"Warning: {w}" for w in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        return self._shown()._repr_html_() + "".join(f"<p>Warning: {w}</p>" for w in self.warnings)
+
+    def _shown(self) -> "pd.DataFrame":
+        return self.table[["probability", "std_error", "at_least", "at_least_std_error"]]
+
+
+def count_distribution(
+    terrain: Terrain, up_to: int | None, samples: int | None, run: Mapping[str, Any]
+) -> CountDistribution:
+    names = terrain.book.loading.size
+    most = int(can_default(terrain.book).sum()) if terrain.horizon else 0
+    seed = batches.seed_from(run["rng"])
+    if samples is not None:
+        samples = checks.integer("samples", samples, at_least=2)
+    if most == 0:
+        logs, errors, doubts, samples = [0.0], [0.0], [""], 0
+    else:
+        # The pilot comes first, on a stream of its own: it decides how many counts there are.
+        guides = _guides(terrain, most, up_to, Pilot(batches.pilot_stream(seed), np.zeros(1, "u1")))
+        price = sum(cost(names, guide.forced) for guide in guides)
+        samples = samples or int(np.clip(SECONDS / price, 200, 4000))
+        related = {str(k): k for k in range(len(guides))}
+        sampler = Sampler(partial(_draw, terrain, guides), price, related=related)
+        problem = Problem(
+            "the default count", _methods={"guided": lambda _: sampler}, _auto="guided"
+        )
+        cells = estimate(problem, samples=samples, **{**run, "rng": seed}).related.values()
+        logs = [cell.log_value for cell in cells]
+        errors = [min(cell.rel_error, 1.0) for cell in cells]
+        doubts = [" ".join(cell.warnings) for cell in cells]
+    unlisted = 0
+    if most and not guides[-1].closed:
+        unlisted = most - len(guides) + 2
+    else:  # the remaining counts are impossible
+        padding = max(min(names, up_to or max(most, ALWAYS_UP_TO)) + 1 - len(logs), 0) + 1
+        logs, errors = logs + [-math.inf] * padding, errors + [0.0] * padding
+        doubts = doubts + [""] * padding
+    return _tabulate(np.array(logs), np.array(errors), doubts, samples, seed, unlisted)
+
+
+def _tabulate(
+    logs: Floats, errors: Floats, doubts: list[str], samples: int, seed: int, unlisted: int
+) -> CountDistribution:
+    """Scale independent estimates, the last of them for the rest of the tail, to add up to 1."""
+    import pandas as pd  # slow to load
+
+    log_total = np.logaddexp.reduce(logs)
+    logs = logs - log_total
+    with np.errstate(divide="ignore", invalid="ignore"):
+        log_variances = 2 * (logs + np.log(errors))
+        log_tails, log_above = (
+            np.logaddexp.accumulate(x[::-1])[::-1] for x in (logs, log_variances)
+        )
+        log_tails = np.minimum(log_tails - log_tails[0], 0)
+        above = np.nan_to_num(np.exp(log_above - 2 * log_tails))  # relative to each tail
+    masses, tails, variances = np.exp(logs), np.exp(log_tails), np.exp(log_variances)
+    lower, below = (np.append(0, np.cumsum(x)[:-1]) for x in (masses, variances))
+    others = np.maximum(variances.sum() - variances, 0)
+    table = pd.DataFrame(
+        {
+            "probability": masses,
+            "std_error": masses * np.sqrt(((1 - masses) * errors) ** 2 + others),
+            "at_least": tails,
+            "at_least_std_error": tails * np.sqrt(lower**2 * above + below),
+            "log_probability": logs,
+            "log_at_least": log_tails,
+            "warning": doubts,
+        }
+    )
+    warnings = []
+    if doubtful := [str(k) for k, doubt in enumerate(doubts) if doubt]:
+        listed = ", ".join(doubtful[:10]) + (" and more" if len(doubtful) > 10 else "")
+        warnings.append(f"The errors may be larger than stated for the counts {listed}.")
+    if not abs(log_total) <= 5 * math.sqrt(variances.sum()) + 1e-9:
+        warnings.append(
+            f"The estimates added up to {math.exp(log_total):.4g} before they were scaled to 1, "
+            "which their errors do not explain."
+        )
+    return CountDistribution(
+        table=table.iloc[:-1].rename_axis("k"),
+        samples=samples,
+        seed=seed,
+        warnings=tuple(warnings),
+        _masses=masses,
+        _errors=masses * errors,
+        _unlisted=unlisted,
+    )
+
+
+def _guides(terrain: Terrain, most: int, up_to: int | None, pilot: Pilot) -> list[Guide]:
+    """One for each count, and one for the rest of the tail. Some are fitted, the others blended."""
+    last = min(most, up_to or most)
+    found = fit(terrain, 0, True, pilot)
+    guides = [found.guide]
+    while (done := len(guides) - 1) < last:
+        k = min(done + 1 + int(0.2 * min(done, most - done)), last)
+        if done < ALWAYS_UP_TO:
+            k = min(k, ALWAYS_UP_TO)
+        before, found = found, fit(terrain, k, True, pilot, near=found.guide)
+        for between in range(done + 1, k):
+            low, high = stretched(before.guide, between), stretched(found.guide, between)
+            part = (between - done) / (k - done)
+            blend = low._replace(
+                clocks=low.clocks + part * (high.clocks - low.clocks),
+                pulls=low.pulls + part * (high.pulls - low.pulls),
+                tilts=low.tilts * (high.tilts / low.tilts) ** part,
+            )
+            guides.append(blend)
+        guides.append(found.guide)
+        fading = found.log_value < min(before.log_value, math.log(SMALLEST_TAIL))
+        if k < most and (k == last or (up_to is None and k >= ALWAYS_UP_TO and fading)):
+            rest = fit(terrain, k + 1, False, pilot)
+            if k == last or rest.log_value < math.log(SMALLEST_TAIL):
+                return [*guides, rest.guide]
+    return guides
+
+
+def _draw(terrain: Terrain, guides: list[Guide], rng: Rng, size: int, halt: Halt) -> Floats:
+    return np.array([terrain.walk(guide, rng, size, halt).logs for guide in guides])

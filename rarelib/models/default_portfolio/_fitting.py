@@ -1,0 +1,223 @@
+"""Fitting a guide by cross-entropy: weighted maximum likelihood on discarded pilot paths."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from rarelib.core.kernels import Floats, Halt, Rng
+from rarelib.core.problem import Pilot, Sampler
+from rarelib.models.default_portfolio import _updates
+from rarelib.models.default_portfolio._book import Book, can_default, own_laws
+from rarelib.models.default_portfolio._guide import FADE, HAZARD, Guide
+from rarelib.models.default_portfolio._guided import Paths, cost, walk
+from rarelib.models.default_portfolio._hazards import Rates
+
+ROUND, ELITE, MAX_ROUNDS = 300, 40, 16
+WANDER, PILOT_WANDER = 0.04, 0.3  # picks per path that ignore the tilts
+LAST_ROUND_SECONDS = 0.06
+
+
+class Fit(NamedTuple):
+    guide: Guide
+    log_value: float  # the last round's estimate
+    log_largest: float  # and its largest weight
+
+
+@dataclass(frozen=True)
+class Terrain:
+    """A portfolio and a horizon, with what all guides for them have in common."""
+
+    book: Book
+    horizon: float
+
+    @cached_property
+    def rates(self) -> Rates:
+        return Rates.of(self.book, self.horizon)
+
+    @cached_property
+    def traits(self) -> Floats:
+        """Per name: the hazard it gets alone, and per default; those it fells, and their chain."""
+        book = self.book
+        alone, slope = own_laws(book, self.horizon)
+        common = book.start[-1] + min(1, book.reversion[-1] * self.horizon) * book.level[-1]
+        fells = -np.expm1(-book.spread * slope)
+        np.fill_diagonal(fells, 0)
+        chain = impact = fells.sum(axis=1)
+        for _ in range(3):
+            chain = np.minimum(fells @ (1 + chain), np.maximum(impact, len(impact) / 2))
+        alone = alone + book.loading * common * self.horizon / 2
+        return np.array([alone, fells.mean(axis=0), impact, chain])
+
+    def walk(self, guide: Guide, rng: Rng, size: int, halt: Halt, noting: bool = False) -> Paths:
+        return walk(self.book, self.rates, guide, self.horizon, noting, rng, size, halt)
+
+
+def guided(book: Book, k: int, horizon: float, equal: bool, pilot: Pilot) -> Sampler:
+    """The method that "auto" stands for."""
+    terrain = Terrain(book, horizon)
+    found = fit(terrain, k, equal, pilot)
+    price = cost(book.loading.size, k)
+    if not equal and found.log_value > math.log(0.95):
+        # Nearly certain: the rare event is the opposite one, and its error is far smaller.
+        fewer = _refine(terrain, _unforced(terrain, k - 1, pilot), pilot)
+        if fewer.log_value < math.log(0.02) and fewer.log_largest < math.log(0.1):
+            draw = partial(_draw_complement, terrain, fewer.guide)
+            return Sampler(draw, price, details={"complement": True})
+    return Sampler(partial(_draw, terrain, found.guide), price, details={"complement": False})
+
+
+def _draw(terrain: Terrain, guide: Guide, rng: Rng, size: int, halt: Halt) -> Floats:
+    return terrain.walk(guide, rng, size, halt).logs
+
+
+def _draw_complement(terrain: Terrain, guide: Guide, rng: Rng, size: int, halt: Halt) -> Floats:
+    # The lower bound keeps a weight of 1 - 1e-400 from passing for a plain hit.
+    logs = np.clip(_draw(terrain, guide, rng, size, halt), -700, -1e-16)
+    return np.log1p(-np.exp(logs))
+
+
+def fit(terrain: Terrain, k: int, equal: bool, pilot: Pilot, near: Guide | None = None) -> Fit:
+    """A guide for exactly or at least k defaults, starting from that of a `near` count if given."""
+    if near is None or near.forced == 0:
+        return _refine(terrain, _first_guide(terrain, k, equal, pilot), pilot)
+    return _refine(terrain, stretched(near, k), pilot, quick=True)
+
+
+def stretched(guide: Guide, k: int) -> Guide:
+    """The same guide, spread over k defaults."""
+    old, new = (np.linspace(0, 1, count) for count in (guide.forced, k))
+    resample = _updates.hats(np.interp(new, old, np.arange(guide.forced)), guide.forced).T
+    knots = _knots(k)
+    places = np.interp(new[knots], old, guide.places)
+    tilts = np.exp(_updates.hats(places, len(guide.tilts)).T @ np.log(guide.tilts))
+    return guide._replace(
+        forced=k,
+        clocks=resample @ guide.clocks,
+        pulls=resample @ guide.pulls,
+        places=np.interp(np.arange(k), knots, np.arange(knots.size)),
+        tilts=np.vstack([tilts, guide.tilts[-1]]),
+        wander=WANDER / k,
+    )
+
+
+def _knots(k: int) -> np.ndarray:
+    """The steps that have coefficients of their own; closer at the ends, where more changes."""
+    angles = np.linspace(0, math.pi / 2, 5 + int(k ** (1 / 3)))
+    return (
+        np.arange(k) if k <= 7 else np.unique(np.round((k - 1) * np.sin(angles) ** 2)).astype(int)
+    )
+
+
+def _first_guide(terrain: Terrain, k: int, equal: bool, pilot: Pilot) -> Guide:
+    """Times as for a birth process, whose rates are all shifted alike to fill the horizon."""
+    knots, chain = _knots(k), terrain.traits[3]
+    curiosity = 1 + (chain / (chain.mean() or 1)) ** 2
+    guide = Guide(
+        forced=k,
+        closed=equal,
+        least=0.0 if equal else 1.0,
+        clocks=np.tile([0.0 if equal else 0.5, 1.0, 0.3, 0.4 / max(k, 1) ** 0.5], (k, 1)),
+        pulls=np.tile([-1.0, 1.0], (k, 1)),
+        places=np.interp(np.arange(k), knots, np.arange(knots.size)) if k else np.zeros(0),
+        tilts=np.vstack([np.exp(_thrift(terrain, k, equal)), np.ones(chain.size)]),
+        curiosity=curiosity,
+        wander=0.0,
+    )
+    for _ in range(3 if k else 0):
+        hazards = _typical_hazards(terrain, guide, pilot)
+        after = hazards[-1] * (1 - 1 / (chain.size - k + 1)) if equal else 0.0
+        gaps = _birth_gaps(np.append(hazards, after) * terrain.horizon)
+        rate, left = 1 / gaps[:-1], np.cumsum(gaps[::-1])[::-1]
+        scaled = np.maximum(hazards * terrain.horizon, 1e-300)
+        follow = np.minimum(0.9 if not equal else 0.5, 0.7 * rate / scaled)
+        follow = np.where(rate < 1.2 * scaled, 0.9 * np.minimum(rate / scaled, 1.05), follow)
+        hurry = (rate - follow * scaled) * (left[:-1] + left[1:]) / 2 / np.arange(k, 0, -1)
+        hurry = np.clip(hurry, 1e-3 / k, 1.0)
+        clocks = np.column_stack([follow, hurry, guide.clocks[:, FADE:]])
+        guide = guide._replace(clocks=clocks, pulls=np.column_stack([follow - 1, hurry]))
+    return guide
+
+
+def _unforced(terrain: Terrain, k: int, pilot: Pilot) -> Guide:
+    """A first guide for at most k defaults."""
+    guide = _first_guide(terrain, k, True, pilot)
+    clocks = guide.clocks * [1, 0, 0, 1]
+    return guide._replace(forced=0, clocks=clocks, pulls=guide.pulls * [1, 0])
+
+
+def _typical_hazards(terrain: Terrain, guide: Guide, pilot: Pilot) -> Floats:
+    paths = terrain.walk(guide, pilot.rng, 24, pilot.halt, noting=True)
+    pilot.check()
+    return np.median(paths.notes[:, :, HAZARD], axis=0)
+
+
+def _birth_gaps(rates: Floats) -> Floats:
+    """Mean gaps 1/(rate + shift) that add up to 1."""
+    above = rates - rates.min()
+    shift = optimize.brentq(lambda shift: (1 / (above + shift)).sum() - 1, 0.5, 2 * rates.size)
+    return 1 / (above + shift)
+
+
+def _thrift(terrain: Terrain, k: int, equal: bool) -> Floats:
+    """Log-tilts at each knot for independent names: one that will default anyway can wait."""
+    alone, per_default = terrain.traits[:2]
+    hazards = np.clip(alone + per_default * k / 2, 1e-200, 30)
+    log_odds = np.log(np.expm1(hazards))
+    target = max(min(k, can_default(terrain.book).sum() - 0.05), 0.05)
+    boost = optimize.brentq(lambda x: special.expit(log_odds + x).sum() - target, -60, 500)
+    boost = boost if equal else max(boost, 0.0)
+    ahead = np.outer(1 - _knots(k) / max(k, 1), hazards)
+    tilts = -np.logaddexp(-ahead - boost, np.log(-np.expm1(-ahead)))
+    return np.clip(tilts - np.median(tilts, axis=1, keepdims=True), -100, 100)
+
+
+def _refine(terrain: Terrain, guide: Guide, pilot: Pilot, quick: bool = False) -> Fit:
+    """Small rounds until the weights are even, then larger ones to take the noise out."""
+    steps, names = guide.places.size, guide.curiosity.size
+    if steps == 0:
+        log_value = float(terrain.walk(guide, pilot.rng, 1, pilot.halt).logs[0])
+        return Fit(guide, log_value, log_value)
+    traits = np.broadcast_to(terrain.traits[1:], (len(guide.tilts) - 1, 3, names))
+    traits = np.concatenate([traits, _thrift(terrain, steps, guide.closed)[:, None]], axis=1)
+
+    def improve(guide: Guide, size: int, wander: float) -> tuple[Guide, Floats]:
+        paths = terrain.walk(
+            guide._replace(wander=wander / steps), pilot.rng, size, pilot.halt, True
+        )
+        pilot.check()
+        if np.isfinite(paths.logs).any():
+            guide = _updates.improved(guide, paths, _tamed(paths.logs), traits)
+        return guide, paths.logs
+
+    for number in range(MAX_ROUNDS):
+        guide, logs = improve(guide, ROUND, PILOT_WANDER)
+        if (number or quick) and _effective(logs) > ROUND / (3 + number / 2):
+            break
+    affordable = min(LAST_ROUND_SECONDS / cost(names, steps), 1e7 / guide.tilts.size)
+    last = int(np.clip(affordable, 2 * ROUND, 4000))
+    for size in [2 * ROUND] if quick else [max(ROUND, last // 4), last]:
+        guide, logs = improve(guide, size, WANDER)
+    log_value = float(np.logaddexp.reduce(logs)) - math.log(logs.size)
+    return Fit(guide._replace(wander=WANDER / steps), log_value, float(logs.max()))
+
+
+def _effective(logs: Floats) -> float:
+    if logs.max() == -math.inf:
+        return 0.0
+    weights = np.exp(logs - logs.max())
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def _tamed(logs: Floats) -> Floats:
+    """Weights that add up to 1, the largest cut down until enough paths have a say."""
+    ranked = np.sort(logs[np.isfinite(logs)])[::-1]
+    enough = ELITE * math.sqrt(logs.size / ROUND)
+    cut = 0
+    while cut + 1 < ranked.size and _effective(np.minimum(logs, ranked[cut])) < enough:
+        cut = min(max(cut + 1, int(1.5 * cut)), ranked.size - 1)
+    weights = np.exp(np.minimum(logs - ranked[cut], 0))
+    return weights / weights.sum()
