@@ -1,0 +1,1 @@
+"""Support that serves the notebooks of one source only."""
