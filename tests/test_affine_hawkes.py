@@ -90,6 +90,35 @@ def test_a_critical_or_explosive_model_is_solved_or_refused(jump, k):
         rl.estimate(problem, method="twist")
 
 
+@pytest.mark.parametrize(
+    ("model", "k", "horizon"),
+    [(PAPER, 45, 100), (PAPER, 700, 1000), (hawkes(1, 0.5, 0.3, 1.5, 0.5), 20, 15)],
+)
+def test_far_below_the_mean_the_complement_is_right_too(model, k, horizon):
+    problem = model.count_at_least(k, horizon=horizon)
+    result, exact = rl.estimate(problem, samples=20_000, rng=1), rl.exact(problem)
+    assert abs(result.value - exact.value) < 4 * result.std_error < 0.1 * (1 - exact.value)
+    assert not result.warnings
+
+
+@pytest.mark.parametrize(("jump", "horizon"), [(0.5, 100), (3, 30)])
+def test_when_the_first_event_is_the_rare_part_the_chance_is_linear_in_the_level(jump, horizon):
+    rare, rarer = (
+        hawkes(1, x, 0.5, jump, 0).count_at_least(30, horizon=horizon) for x in (1e-9, 1e-40)
+    )
+    assert rl.exact(rarer).value == pytest.approx(1e-31 * rl.exact(rare).value, rel=1e-5, abs=0)
+    assert_agree(rl.estimate(rarer, rng=1), rl.exact(rarer))
+
+
+def test_the_rate_function_is_continuous_at_zero():
+    assert PAPER.rate_function(1e-17) == pytest.approx(PAPER.rate_function(0))
+
+
+def test_a_hopeless_contour_is_refused():
+    with pytest.raises(rl.NoExactSolution, match="too long; use rl.estimate"):
+        rl.exact(hawkes(1, 0.5, 0.3, 0.999, 0.5).count_at_least(10**7, horizon=10**4))
+
+
 def test_an_explosion_over_a_long_horizon_does_not_hang():
     problem = hawkes(1, 0.5, 0.3, 3, 0.5).count_at_least(100, horizon=1e5)
     assert rl.estimate(problem, samples=1000, rng=1).value == 1

@@ -25,6 +25,7 @@ class Chain(NamedTuple):
 
     theta: float
     seeds: float  # the mean number of particles at time 0
+    founders: float  # of the whole path, which is drawn given that it has one; inf if it is not
     ends: Floats
     log_f: Floats
     arrival: Floats
@@ -32,7 +33,8 @@ class Chain(NamedTuple):
     fire: Floats
     litter: Floats
     barren: Floats  # the chance of an empty litter
-    extra_arrival: Floats  # the tilted rates less the true ones
+    extra_seeds: float  # the tilted means and rates less the true ones
+    extra_arrival: Floats
     extra_action: Floats
 
 
@@ -41,11 +43,14 @@ def tilted(model: Dynamics, theta: float, ends: Floats, tilt: Floats) -> Chain:
     _, inflow, sigma, delta, start = model
     b, beta = model.b, model.b + tilt
     if beta.max() * (start + inflow * ends[-1] + delta * MAX_EVENTS) > MAX_PARTICLES:
-        raise Refused("reversion is too small beside the other rates: the particles overflow")
+        raise Refused(
+            f"the rates and the horizon, over reversion, pass the limit of {MAX_PARTICLES:.0e}"
+        )
     surge = np.expm1(theta + delta * tilt)
     return Chain(
         theta=theta,
         seeds=float(start * beta[0]),
+        founders=math.inf,
         ends=ends,
         log_f=np.log1p(tilt / b),
         arrival=inflow * beta,
@@ -53,6 +58,7 @@ def tilted(model: Dynamics, theta: float, ends: Floats, tilt: Floats) -> Chain:
         fire=(1 + surge) / beta,
         litter=delta * beta,
         barren=np.exp(-delta * beta),
+        extra_seeds=float(start * tilt[0]),
         extra_arrival=inflow * tilt,
         extra_action=sigma**2 * tilt / 2 + (surge - tilt / b) / beta,
     )
@@ -62,16 +68,29 @@ def untilted(model: Dynamics, horizon: float) -> Chain:
     return tilted(model, 0.0, np.array([horizon]), np.zeros(1))
 
 
+def founded(chain: Chain) -> Chain:
+    """The same chain without its empty paths, which can never be hits."""
+    arrivals = np.diff(chain.ends, prepend=0) @ chain.arrival
+    return chain._replace(founders=chain.seeds + float(arrivals))
+
+
 @kernel
 def run(
-    chain: Chain, particles: int, now: float, k: int, times: Floats, rng: Rng, halt: Halt
+    chain: Chain,
+    particles: int,
+    now: float,
+    wait: float,
+    k: int,
+    times: Floats,
+    rng: Rng,
+    halt: Halt,
 ) -> tuple[int, int, float, float]:
     """Go on from `now` to the k-th event or the end, noting event times while `times` has room.
 
+    `wait` is the total hazard until the next step, so that it carries across pieces.
     Returns the events, the particles left, the time and the log likelihood ratio.
     """
     count, log_ratio = 0, 0.0
-    wait = rng.standard_exponential()  # in units of total hazard, so it carries across pieces
     for piece in range(chain.ends.size):
         end, arrival, split = chain.ends[piece], chain.arrival[piece], chain.split[piece]
         action, litter, barren = split + chain.fire[piece], chain.litter[piece], chain.barren[piece]
@@ -107,9 +126,16 @@ def run_from_start(
     chain: Chain, k: int, times: Floats, rng: Rng, halt: Halt
 ) -> tuple[int, int, float, float]:
     """`run`, from a draw of the first particles."""
-    seeds = rng.poisson(chain.seeds)
-    count, particles, now, log_ratio = run(chain, seeds, 0.0, k, times, rng, halt)
-    log_ratio += -chain.seeds * math.expm1(-chain.log_f[0]) - seeds * chain.log_f[0]
+    # The seeds and then the arrivals are the points of one Poisson process; this is its first.
+    first, log_founded = rng.standard_exponential(), 0.0
+    if chain.founders < math.inf:
+        chance = -math.expm1(-chain.founders)
+        first, log_founded = -math.log1p(-chance * rng.random()), math.log(chance)
+    seeds, wait = 0, first - chain.seeds
+    if wait < 0:
+        seeds, wait = 1 + rng.poisson(-wait), rng.standard_exponential()
+    count, particles, now, log_ratio = run(chain, seeds, 0.0, wait, k, times, rng, halt)
+    log_ratio += log_founded + chain.extra_seeds - seeds * chain.log_f[0]
     return count, particles, now, log_ratio
 
 

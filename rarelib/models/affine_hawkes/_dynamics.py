@@ -35,6 +35,10 @@ class Dynamics(NamedTuple):
         """Particles of the branching chain per unit of intensity."""
         return 2 / (self.gamma + self.kappa)
 
+    def founders(self, horizon: float) -> float:
+        """The mean number of particles that have no parent."""
+        return self.b * (self.start + self.inflow * horizon)
+
     def mean_count(self, horizon: float) -> float:
         x = (self.delta - self.kappa) * horizon
         if x > 700:
@@ -54,10 +58,12 @@ class Dynamics(NamedTuple):
                 "a long-run twist needs jump < reversion, and a level, jump or volatility above "
                 "0; method 'auto' and rl.exact have no such condition"
             )
-        a = 2 * c0 / (c1 + math.sqrt(c1**2 - 4 * c2 * c0))
+        a = 2 * (c0 / c1) / (1 + math.sqrt(1 - 4 * (c2 / c1) * (c0 / c1)))
         excess = kappa * a - (sigma * a) ** 2 / 2
-        theta = math.log1p(excess) - delta * a if excess > -1 else -math.inf
-        return Twist(theta, a, inflow * a, 1 + excess)
+        if excess > -0.5:
+            return Twist(math.log1p(excess) - delta * a, a, inflow * a, 1 + excess)
+        rho = rate * (kappa - sigma**2 * a) / (delta * rate + inflow)  # (14), free of cancellation
+        return Twist(math.log(rho) - delta * a, a, inflow * a, rho)
 
 
 def checked_events(events: float) -> float:

@@ -59,9 +59,10 @@ class AffineHawkes:
     start: float
 
     def __post_init__(self) -> None:
-        checks.store(self, reversion=checks.real("reversion", self.reversion, above=0))
-        for name in ("level", "volatility", "jump", "start"):
-            checks.store(self, **{name: checks.real(name, getattr(self, name), at_least=0)})
+        checks.real("reversion", self.reversion, above=0)
+        for name in ("reversion", "level", "volatility", "jump", "start"):
+            value = checks.real(name, getattr(self, name), at_least=0, at_most=1e30)
+            checks.store(self, **{name: value})
 
     def count_at_least(self, k: int, *, horizon: float) -> Problem:
         """P(J >= k at `horizon`). The paper's P(J_t > xt) has k = ⌊xt⌋ + 1.

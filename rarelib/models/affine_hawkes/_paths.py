@@ -3,7 +3,7 @@
 import numpy as np
 
 from rarelib.core.kernels import Floats, Rng
-from rarelib.models.affine_hawkes._chain import Chain, run, run_from_start, untilted
+from rarelib.models.affine_hawkes._chain import Chain, founded, run, run_from_start, untilted
 from rarelib.models.affine_hawkes._clusters import riccati_chain
 from rarelib.models.affine_hawkes._dynamics import Dynamics
 from rarelib.models.affine_hawkes._riccati import best_theta
@@ -22,12 +22,14 @@ def event_times(chain: Chain, room: int, rng: Rng) -> Floats:
 def event_times_given(model: Dynamics, k: int, horizon: float, rng: Rng) -> Floats:
     """One of many tilted paths that reach k events, chosen in proportion to its weight."""
     chain, _ = riccati_chain(model, best_theta(model, k, horizon), horizon)
+    chain = founded(chain)
     best, chosen = -np.inf, None
     for _ in range(CANDIDATES):
         times = np.empty(k)
         count, particles, now, log_ratio = run_from_start(chain, k, times, rng, _NEVER)
         if count == k and (key := log_ratio + rng.gumbel()) > best:
-            best, chosen = key, (times, particles, now)
+            chain = founded(chain)
+    best, chosen = key, (times, particles, now)
     if chosen is None:
         raise ValueError(f"none of {CANDIDATES} tilted paths reached at_least={k} events")
     return _continued(untilted(model, horizon), *chosen, rng)
@@ -39,7 +41,8 @@ def _continued(chain: Chain, times: Floats, particles: int, now: float, rng: Rng
         if total > MAX_STORED_EVENTS:
             raise ValueError(f"the path has more than {MAX_STORED_EVENTS:.0e} events, the limit")
         times = np.empty(min(total, 10**7))
-        count, particles, now, _ = run(chain, particles, now, times.size, times, rng, _NEVER)
+        wait = rng.standard_exponential()
+        count, particles, now, _ = run(chain, particles, now, wait, times.size, times, rng, _NEVER)
         stretches.append(times[:count])
         total += count
     return np.concatenate(stretches)

@@ -39,7 +39,7 @@ class Transform:
         def blown_up(time: float, state: Floats) -> float:
             # The second test fires while steps still move the clock: B' has a pole ahead.
             growth = sigma**2 * state[0] + delta * math.exp(min(theta + delta * state[0], 300))
-            mean = state[3] + start * state[2]
+            mean = (state[3] + start * state[2]) / min(model.founders(horizon) or 1, 1)
             return max(mean / BLOW_UP, (growth - kappa) * time * 1e-7) - 1
 
         blown_up.terminal = True  # type: ignore[attr-defined]
@@ -59,6 +59,9 @@ class Transform:
         finite = self._solution.status == 0
         self.cumulant = a + start * b if finite else math.inf
         self.mean = da + start * db if finite else math.inf
+        # Where most paths are empty, what matters is the mean of those that are not.
+        founders = self.cumulant + model.founders(horizon)
+        self.mean_if_founded = self.mean / -math.expm1(-founders) if founders > 0 else self.mean
         self.times: Floats = self._solution.t
         self.b: Floats = self._solution.y[0]
 
@@ -69,7 +72,7 @@ class Transform:
 @functools.lru_cache(maxsize=64)
 def best_theta(model: Dynamics, k: int, horizon: float) -> float:
     """The tilt that makes k the mean count; none if k is below the mean."""
-    if model.mean_count(horizon) >= k:
+    if model.mean_count(horizon) >= -k * math.expm1(-model.founders(horizon)):
         return 0.0
     return saddle_point(model, horizon, lambda _: k)
 
@@ -82,7 +85,8 @@ def saddle_point(
 
     def gap(log_size: float) -> float:
         theta = sign * math.exp(log_size)
-        mean, wanted = Transform(model, theta, horizon).mean, count(theta)
+        transform, wanted = Transform(model, theta, horizon), count(theta)
+        mean = transform.mean_if_founded if sign > 0 else transform.mean
         if mean < math.inf:
             finite.append(log_size)
         miss = sign * (1 - 2 * wanted / (mean + wanted)) if wanted > 0 else sign
