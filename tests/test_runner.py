@@ -31,6 +31,12 @@ def test_overrides_arrive_as_the_types_of_the_defaults(toy_notebook):
     )
 
 
+def test_text_from_plain_papermill_gets_the_types_of_the_defaults():
+    given = {"horizons": "[10,20]", "show_misprints": "false", "samples": 1e3, "out": "7"}
+    notebooks.mend_types("zhang-2009", given)
+    assert repr(list(given.values())) == "[[10.0, 20.0], False, 1000, '7']"
+
+
 def test_the_full_profile_comes_from_the_comments(toy_notebook):
     assert notebooks.resolve([toy_notebook("toy")], "full", {})[0]["samples"] == 1000
 

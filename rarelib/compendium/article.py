@@ -13,11 +13,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from IPython import get_ipython
 from IPython.display import HTML, display
 from matplotlib.figure import Figure
 
 import rarelib
-from rarelib.compendium import files, formatting, published, records
+from rarelib.compendium import files, formatting, notebooks, published, records
 from rarelib.compendium.table import Table
 from rarelib.compendium.verdicts import VERDICTS
 from rarelib.core import checks, workers
@@ -46,6 +47,8 @@ class Article:
     """
 
     def __init__(self, name: str, *, out: str, seed: int, comparable: bool = True) -> None:
+        if shell := get_ipython():
+            notebooks.mend_types(name, shell.user_ns)
         self.name, self.source = name, published.source_of(name)
         self.seed = checks.integer("seed", seed, at_least=0)
         self.rng = np.random.default_rng(self.seed)

@@ -110,6 +110,19 @@ def resolve(
     return settings
 
 
+def mend_types(name: str, namespace: dict[str, Any]) -> None:
+    """Give a running notebook's parameters their types: papermill's -p leaves [1,2] as text."""
+    for notebook in available():
+        for parameter, default in (
+            notebook.defaults("quick").items() if notebook.name == name else ()
+        ):
+            given = namespace.get(parameter)
+            if isinstance(given, str | float) and not isinstance(default, str | type(given)):
+                namespace[parameter] = resolve([notebook], "quick", {parameter: str(given)})[0][
+                    parameter
+                ]
+
+
 def _read(text: str) -> Any:
     try:
         return json.loads(text)

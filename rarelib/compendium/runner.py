@@ -50,8 +50,8 @@ def reproduce(
     succeeded = True
     # Compiling and plotting use one core, so two notebooks at a time fill the gaps.
     pool = ThreadPoolExecutor(min(2, cores()))
+    jobs = {}
     try:
-        jobs = {}
         for notebook, parameters in zip(notebooks, settings, strict=True):
             if resume and _finished(notebook, parameters, out):
                 reports.failure_page(out, notebook.name).unlink(missing_ok=True)
@@ -66,8 +66,10 @@ def reproduce(
                 print(f"{jobs[job].name}: FAILED\n{_explain(error)}", file=sys.stderr, flush=True)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-        kernels.stop_all()
-        pool.shutdown()
+        # Again and again, because a kernel may still be starting.
+        while not all(job.done() for job in jobs):
+            kernels.stop_all()
+            time.sleep(0.1)
         records.collect_verdicts(out)
         reports.write_front_pages(out)
     print(f"Report: {out / files.REPORTS / 'index.html'}")

@@ -99,7 +99,7 @@ class Estimate:
         if self._indicator and self.hits in (0, n):
             reach = -math.expm1(math.log(tail) / n)
             return ConfidenceInterval(1 - reach, 1) if self.hits else ConfidenceInterval(0, reach)
-        if not math.isfinite(self.rel_error):
+        if not math.isfinite(self.rel_error + self.value):
             return ConfidenceInterval(0.0, self._ceiling)
         z = -float(special.ndtri(tail))
         if self._indicator:
