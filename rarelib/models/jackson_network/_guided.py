@@ -1,0 +1,211 @@
+"""Guided particles: the default from a start that is not empty.
+
+A particle takes each move with a probability proportional to its rate times ψ after the move,
+where ψ is the guide's rough chance of overflow. Were ψ exact, weight times ψ would never change.
+Resampling every few steps evens out what change there is. A sample is one whole swarm.
+
+The terms of ψ are right only up to powers of the level, so a route with little mass now may
+matter most in the end. Each resampling therefore rescales the terms to keep all routes peopled.
+That depends only on the past, and leaves the estimate unbiased.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from rarelib.core import checks
+from rarelib.core.kernels import Floats, Halt, Ints, Rng, inlined, kernel
+from rarelib.core.problem import Pilot, Sampler
+from rarelib.models.jackson_network import _guide
+from rarelib.models.jackson_network._network import Overflow
+from rarelib.models.jackson_network._walk import (
+    SKIPPED,
+    Chain,
+    copy,
+    count,
+    move,
+    step_seconds,
+    total_rate,
+    unlimited,
+)
+
+STRIDE = 12  # steps between resamplings; STRIDE × MAX_SLOPE is well within the range of a float
+MAX_PARTICLES = 10**5
+SWARMS = (8, 24, 72, 216, 648)
+SWARM_SECONDS = 0.01  # a larger swarm would make the engine's first 1000 samples too slow
+PILOT_SECONDS = 0.1  # by the cost formula, for each size of swarm
+FAIRNESS = 0.4  # a term's particles go as its mass to this power
+LOG_FLOOR = -18.0  # a swarm that has lost this much, and found nothing, is thinned out
+
+
+class Guide(NamedTuple):
+    """The terms of ψ, with the network as each of them tilts it."""
+
+    offsets: Floats
+    slopes: Floats
+    factors: Floats  # exp(slopes), a row for each station
+    bars: Ints
+    ceilings: Floats
+    tilted: Chain
+    rates: Floats
+    start: Ints
+    inside: Ints
+    level: int
+
+
+def guided(event: Overflow, pilot: Pilot, *, particles: int | None = None) -> Sampler:
+    if particles is not None:
+        particles = checks.integer("particles", particles, at_least=1, at_most=MAX_PARTICLES)
+    terms = _guide.terms(event, pilot)
+    offsets, slopes, bars, ceilings = map(np.array, zip(*terms, strict=True))
+    slopes = np.pad(slopes, ((0, 0), (0, 1)))
+    z = np.exp(slopes)
+    tilted = Chain.of(event.moves * z[:, None, :] / z[:, :, None])
+    shape = (offsets, slopes, z.T.copy(), bars, ceilings, tilted, event.rates)
+    guide = Guide(*shape, *event.padded(), event.level)
+    seconds = step_seconds(event) * (2 + offsets.size / 3)
+    for swarm in SWARMS if particles is None else (particles,):
+        pilot.check()
+        run = partial(_swarms, guide, swarm)
+        drawn, steps = run(int(PILOT_SECONDS / seconds), pilot.rng, 150, pilot.halt)
+        cost = seconds * (STRIDE + steps / max(drawn.size, 1))
+        if 3 * cost > SWARM_SECONDS or _relative_variance(drawn) < 0.7:
+            break
+    details = {"particles": swarm, "guide_terms": offsets.size}
+    return Sampler(partial(unlimited, run), cost, details=details)
+
+
+def _relative_variance(log_weights: Floats) -> float:
+    if log_weights.max() == -math.inf:
+        return math.inf
+    weights = np.exp(log_weights - log_weights.max())
+    return float(weights.var() / weights.mean() ** 2)
+
+
+@kernel
+def _swarms(
+    guide: Guide, swarm: int, budget: int, rng: Rng, size: int, halt: Halt
+) -> tuple[Floats, int]:
+    # A particle is its state, followed by a flag for each station that has been empty.
+    width, terms, steps = guide.start.size, guide.offsets.size, 0
+    now = np.empty((swarm + 1, 2 * width), np.int64)
+    then = np.empty((swarm + 1, 2 * width), np.int64)
+    logs, parts = np.empty((swarm + 1, terms)), np.empty((swarm + 1, terms))
+    own, units = np.empty(swarm + 1), np.empty(swarm + 1)
+    shares, totals, scores = np.empty(terms), np.empty(terms), np.empty(size)
+    for sample in range(size):
+        for i in range(width):
+            now[0, i], now[0, width + i] = guide.start[i], guide.start[i] == 0
+        alive, own[0] = int(rng.random() >= SKIPPED), -math.log1p(-SKIPPED)
+        log_found, log_floor = -math.inf, -math.inf
+        while alive:
+            for p in range(alive):
+                _log_terms(guide, now[p], own[p], logs[p])
+                units[p] = own[p]
+            log_best = _allot(logs[:alive], parts, max(log_found, log_floor), totals)
+            if log_floor == -math.inf:
+                log_floor = log_best + LOG_FLOOR
+            born, kept, point = 0, 0, rng.random()
+            for p in range(alive):
+                part = 0.0
+                for k in range(terms):
+                    part += parts[p, k]
+                point += part * swarm
+                while point >= 1 and born <= swarm:
+                    born, point = born + 1, point - 1
+                    copy(now[p], then[kept])
+                    for k in range(terms):
+                        shares[k] = parts[p, k] / part
+                    log_ratio, arrived = _advance(guide, then[kept], shares, totals, rng)
+                    own[kept] = units[p] - math.log(part * swarm) + log_ratio
+                    if arrived:
+                        log_found = np.logaddexp(log_found, own[kept])
+                    elif log_ratio > -math.inf:
+                        kept += 1
+            now, then, alive, steps = then, now, kept, steps + born * STRIDE
+            if steps > budget or halt[0]:
+                return scores[:sample], steps
+        scores[sample] = log_found
+    return scores, steps
+
+
+@inlined
+def _log_terms(guide: Guide, particle: Ints, log_weight: float, logs: Floats) -> None:
+    """The log of the particle's weight times each term of ψ."""
+    width = guide.start.size
+    for k in range(logs.size):
+        value, barred = guide.offsets[k], False
+        for i in range(width - 1):
+            value += guide.slopes[k, i] * particle[i]
+            barred |= guide.bars[k, i] == particle[width + i]
+        logs[k] = -math.inf if barred else log_weight + min(value, guide.ceilings[k])
+
+
+@kernel
+def _allot(logs: Floats, parts: Floats, log_found: float, masses: Floats) -> float:
+    """Each particle's and term's part of the next swarm. Returns the log of the largest mass."""
+    alive, terms = logs.shape
+    log_best = -math.inf
+    for k in range(terms):
+        largest, total = -1e300, 1e-300
+        for p in range(alive):
+            largest = max(largest, logs[p, k])
+        for p in range(alive):
+            parts[p, k] = math.exp(logs[p, k] - largest)
+            total += parts[p, k]
+        for p in range(alive):
+            parts[p, k] /= total
+        masses[k] = largest + math.log(total)
+        log_best = max(log_best, masses[k])
+    total = 0.0
+    for k in range(terms):
+        masses[k] = math.exp(FAIRNESS * (masses[k] - max(log_best, log_found)))
+        total += masses[k]
+    # As what is left matters less beside what was found, fewer particles carry it.
+    scale = min(math.exp((log_best - log_found) / 2), 1.0) / total if total > 0 else 0.0
+    for k in range(terms):
+        for p in range(alive):
+            parts[p, k] *= masses[k] * scale
+    return log_best
+
+
+@kernel
+def _advance(
+    guide: Guide, particle: Ints, shares: Floats, totals: Floats, rng: Rng
+) -> tuple[float, bool]:
+    """One stride: its log-likelihood ratio, -inf if the network empties; whether it overflowed."""
+    width, inside, factors = guide.start.size, guide.inside, guide.factors
+    state, (rates, routes) = particle[:width], guide.tilted
+    jobs, held = count(state, inside)
+    mass, growth, plain, stale = 1.0, 1.0, 0.0, True
+    for _ in range(STRIDE):
+        if stale:  # the set of busy stations has changed
+            plain = total_rate(guide.rates, state)
+            for k in range(shares.size):
+                totals[k] = 0.0
+                for i in range(width):
+                    totals[k] += rates[k, i] * (state[i] > 0)
+        pull = 0.0
+        for k in range(shares.size):
+            pull += shares[k] * totals[k]
+        mass *= pull / (growth * plain)
+        point, passed, term = rng.random() * pull, 0.0, 0
+        for k in range(shares.size - 1):
+            passed += shares[k] * totals[k]
+            term += passed <= point
+        source, sink = move(rates[term], routes[term], state, totals[term], rng)
+        growth = 0.0  # ψ over its value at the start of the stride
+        for k in range(shares.size):
+            shares[k] *= factors[sink, k] / factors[source, k]
+            growth += shares[k]
+        jobs += (source == width - 1) - (sink == width - 1)
+        held += inside[sink] - inside[source]
+        if jobs == 0:
+            return -math.inf, False
+        if held == guide.level:
+            break
+        stale = state[source] == 0 or state[sink] == 1
+        particle[width + source] |= state[source] == 0
+    return math.log(mass) - math.log(growth), held == guide.level
