@@ -1,0 +1,5 @@
+"""Insurers and reinsurers with heavy-tailed claims, whose failures spread along contracts."""
+
+from rarelib.models.reinsurance_network._model import ReinsuranceNetwork
+
+__all__ = ["ReinsuranceNetwork"]

@@ -1,0 +1,190 @@
+"""The network as bare arrays, and the books in which a path is kept.
+
+Factors are numbered with the d common ones first, so that insurer i's own factor is d + i.
+Companies are numbered with the insurers first. A *slot* is one draw of a factor: each common factor
+has one in every period, and an own factor one for every claim. A draw's *level* is minus the
+logarithm of its tail probability, so every level is a standard exponential.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
+
+import numpy as np
+
+from rarelib.core.kernels import Floats, Ints, Rng, _compiled, inlined
+from rarelib.core.problem import Refused
+
+MAX_SLOTS = 2 * 10**7  # in a path's books, which keeps them below about 1 GB
+MAX_AMOUNT = 1e200  # of a reserve, premium, deductible or scale
+LARGEST_DRAW = 1e250  # far beyond any reserve, and sums of it do not overflow
+# For a plain constant, numba would compile another copy of the kernel that it is passed to.
+START, EVERY_FACTOR = cast(int, np.int64(0)), cast(int, np.int64(-1))
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def lean_kernel(function: _Function) -> _Function:
+    """A kernel that allocates nothing, and so need not count references to its many arrays."""
+    return _compiled(function, _nrt=False, no_cfunc_wrapper=True)
+
+
+def inner_kernel(function: _Function) -> _Function:
+    """A lean kernel that only kernels call. Unpacking these tuples from Python compiles slowly."""
+    return _compiled(function, _nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
+
+
+class Network(NamedTuple):
+    rates: Floats
+    trials: Ints  # 0 for a Poisson count
+    tail: Floats  # each factor's Lomax law: its tail index, and the next two
+    scale: Floats
+    location: Floats
+    loadings: Floats  # γ
+    own_loadings: Floats  # β
+    reserves: Floats  # for each company, as are the premiums
+    premiums: Floats
+    cession: Floats
+    unceded: Floats  # what each row of `cession` leaves of 1
+    deductibles: Floats
+    retrocession: Floats  # its diagonal is the share kept
+    netting: float
+
+    @property
+    def exposure(self) -> Floats:
+        """Insurer by factor: the loading, or 0 if the insurer never has a claim."""
+        return np.hstack([self.loadings, np.diag(self.own_loadings)]) * (self.rates > 0)[:, None]
+
+    @property
+    def slots(self) -> Floats:
+        """Each factor's mean number of slots in a period."""
+        return np.concatenate([np.ones(self.loadings.shape[1]), self.rates])
+
+
+class Books(NamedTuple):
+    """One path, and the state of its settlement."""
+
+    counts: Ints  # period by factor
+    offsets: Ints  # slot j of factor c in period n is n * offsets[-1] + offsets[c] + j
+    draws: Floats  # for each slot
+    gross: Floats  # period by insurer: the sum of the claims
+    below: Floats  # period by insurer by reinsurer: the claims' parts below the deductible
+    above: Floats  # and above it
+    reserves: Floats
+    standing: Ints
+    shares: Floats  # the cession after re-routing
+    bare: Floats  # each insurer's share without cover
+    kept: Floats  # each reinsurer's share not retroceded
+    written: Floats  # what each reinsurer takes from insurers in this period
+    held: Floats  # and what it holds after retrocession
+    work: Floats  # scratch for the settlement
+
+
+def room(net: Network, rates: Floats, horizon: int) -> Ints:
+    """Offsets that leave room for any count but a share below 1e-30 of them, at these rates."""
+    claims = np.where(rates > 0, np.ceil(rates + 12 * np.sqrt(rates) + 30), 1)
+    claims = np.where(net.trials > 0, np.minimum(claims, net.trials), claims)
+    widths = np.concatenate([[0], np.ones(net.loadings.shape[1]), claims])
+    needed = horizon * (widths.sum() + net.cession.size)
+    if needed > MAX_SLOTS:
+        raise Refused(
+            f"a path needs room for {needed:.2g} claims and contract entries; the limit is "
+            f"{MAX_SLOTS:.0e}. Shorten the horizon or lower claim_rates"
+        )
+    return np.cumsum(widths).astype(np.int64)
+
+
+def open_books(net: Network, offsets: Ints, horizon: int) -> Books:
+    insurers, reinsurers = net.cession.shape
+    return Books(
+        counts=np.ones((horizon, len(net.tail)), np.int64),
+        offsets=offsets,
+        draws=np.zeros(horizon * offsets[-1]),
+        gross=np.zeros((horizon, insurers)),
+        below=np.zeros((horizon, insurers, reinsurers)),
+        above=np.zeros((horizon, insurers, reinsurers)),
+        reserves=np.zeros(insurers + reinsurers),
+        standing=np.ones(insurers + reinsurers, np.int64),
+        shares=np.zeros((insurers, reinsurers)),
+        bare=np.zeros(insurers),
+        kept=np.zeros(reinsurers),
+        written=np.zeros(reinsurers),
+        held=np.zeros(reinsurers),
+        work=np.zeros((2 * reinsurers + 6, reinsurers)),
+    )
+
+
+def path_seconds(net: Network, horizon: int) -> float:
+    """Rough CPU time to draw and settle one path."""
+    insurers, reinsurers = net.cession.shape
+    claims = float(net.rates.sum()) * (15 + reinsurers)
+    contracts = insurers * (30 + 3 * reinsurers + net.loadings.shape[1]) + reinsurers**2
+    return 1e-9 * (300 + horizon * (50 + claims + contracts))
+
+
+@inlined
+def size_at(level: float, index: float, scale: float, location: float) -> float:
+    return min(location + scale * (math.exp(level / index) - 1), LARGEST_DRAW)
+
+
+@inlined
+def level_of(size: float, index: float, scale: float, location: float) -> float:
+    return index * math.log1p(max(size - location, 0.0) / scale)
+
+
+@inner_kernel
+def draw_counts(rng: Rng, net: Network, books: Books, rates: Floats, first: int) -> None:
+    """The numbers of claims in the periods from `first` on, with means `rates`."""
+    counts, offsets, d = books.counts, books.offsets, net.loadings.shape[1]
+    for i in range(rates.size):
+        rate, trials, most = rates[i], net.trials[i], offsets[d + i + 1] - offsets[d + i]
+        none = math.exp(-rate)
+        for n in range(first, counts.shape[0]):
+            count = 0
+            if trials > 0:
+                # Geometric gaps between the successes: the cost is that of the claims themselves.
+                hazard = -math.log1p(-rate / trials) if rate < trials else math.inf
+                trial = np.floor(rng.standard_exponential() / hazard)
+                while trial < trials:
+                    count += 1
+                    trial += 1 + np.floor(rng.standard_exponential() / hazard)
+            elif rate < 40:
+                uniform, term = rng.random(), none
+                while uniform > term > 0:
+                    uniform -= term
+                    count += 1
+                    term *= rate / count
+            else:
+                clock = rng.standard_exponential()
+                while clock < rate:
+                    count += 1
+                    clock += rng.standard_exponential()
+            counts[n, d + i] = min(count, most)
+
+
+@inner_kernel
+def enter_claims(net: Network, books: Books, n: int, factor: int) -> None:
+    """Add up period n's claims (5.2) anew, for the insurers that `factor` bears on."""
+    insurers, d = net.loadings.shape
+    draws, row = books.draws, n * books.offsets[-1]
+    first, last = (0, insurers) if factor < d else (factor - d, factor - d + 1)
+    for i in range(first, last):
+        common, beta = 0.0, net.own_loadings[i]
+        for h in range(d):
+            common += net.loadings[i, h] * draws[row + h]
+        start = row + books.offsets[d + i]
+        claims = draws[start : start + books.counts[n, d + i]]
+        own = 0.0
+        for j in range(claims.size):
+            own += claims[j]
+        gross = books.gross[n, i] = claims.size * common + beta * own
+        for s in range(net.cession.shape[1]):
+            # Both parts are summed: taking one from a huge total would lose the other.
+            deductible, below, above = net.deductibles[i, s], 0.0, gross
+            if deductible > 0 and net.cession[i, s] > 0:
+                above = 0.0
+                for j in range(claims.size):
+                    claim = common + beta * claims[j]
+                    below += min(claim, deductible)
+                    above += max(claim - deductible, 0.0)
+            books.below[n, i, s], books.above[n, i, s] = below, above

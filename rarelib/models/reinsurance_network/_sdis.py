@@ -1,0 +1,163 @@
+"""The thesis's state-dependent importance sampler (section 5.4.3), and plain simulation."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from rarelib.core import checks
+from rarelib.core.kernels import Floats, Halt, Ints, Rng, inlined
+from rarelib.core.problem import Pilot, Sampler
+from rarelib.models.reinsurance_network._network import (
+    EVERY_FACTOR,
+    START,
+    Books,
+    Network,
+    draw_counts,
+    enter_claims,
+    lean_kernel,
+    level_of,
+    open_books,
+    path_seconds,
+    room,
+    size_at,
+)
+from rarelib.models.reinsurance_network._programme import on_a_best_route
+from rarelib.models.reinsurance_network._question import Question
+from rarelib.models.reinsurance_network._settlement import advance, lost_reserves
+
+BIASED = (
+    "as_printed=True makes a factor's last draw large with certainty, so failures that need it "
+    "small are never sampled and the value is too low."
+)
+
+
+def crude(question: Question, pilot: Pilot) -> Sampler:
+    net, _, horizon, _ = question
+    draw = partial(_draw, question, room(net, net.rates, horizon), 0.0, np.zeros(net.tail.size))
+    return question.sampler(draw, path_seconds(net, horizon), indicator=True)
+
+
+def sdis(
+    question: Question,
+    pilot: Pilot,
+    *,
+    fraction: float = 0.9,
+    mixing: float = 0.9,
+    off_route: float = 1.0,
+    as_printed: bool = False,
+) -> Sampler:
+    """Each draw is large with chance `mixing` [θ] over the number of its factor's draws to come.
+
+    Large means beyond `fraction` [a] of what a target insurer would have left without
+    reinsurance. `off_route` multiplies the chance for factors on no most likely route, as in
+    Table 5.4. `as_printed` sets `mixing` to 1.
+    """
+    net, target, horizon, _ = question
+    fraction = checks.real("fraction", fraction, above=0, below=1)
+    mixing = checks.real("mixing", mixing, above=0, below=1)
+    off_route = checks.real("off_route", off_route, at_least=0, at_most=1)
+    if checks.flag("as_printed", as_printed):
+        mixing = 1.0
+    chances = np.where(net.exposure[target].any(axis=0), mixing, 0.0)
+    if off_route < 1:
+        chances[~on_a_best_route(net, target)] *= off_route
+    return question.sampler(
+        partial(_draw, question, room(net, net.rates, horizon), fraction, chances),
+        1.5 * path_seconds(net, horizon),
+        warnings=(BIASED,) if as_printed else (),
+        details={"fraction": fraction, "mixing": mixing, "biased": bool(as_printed)},
+    )
+
+
+def _draw(
+    question: Question,
+    offsets: Ints,
+    fraction: float,
+    chances: Floats,
+    rng: Rng,
+    size: int,
+    halt: Halt,
+) -> Floats:
+    net, target, horizon, _ = question
+    scores = np.full((2, size), -np.inf)
+    books, scratch = open_books(net, offsets, horizon), np.empty((2, net.tail.size))
+    _paths(rng, net, books, target, fraction, chances, scratch, scores, halt)
+    return scores
+
+
+@lean_kernel
+def _paths(
+    rng: Rng,
+    net: Network,
+    books: Books,
+    target: Ints,
+    fraction: float,
+    chances: Floats,
+    scratch: Floats,
+    scores: Floats,
+    halt: Halt,
+) -> None:
+    horizon, factors = books.counts.shape
+    insurers, d = net.loadings.shape
+    counts, draws, standing = books.counts, books.draws, books.standing
+    distance = scratch[0]  # the reserve less the auxiliary process (5.41)
+    to_come = scratch[1]
+    for sample in range(scores.shape[1]):
+        draw_counts(rng, net, books, net.rates, START)
+        for c in range(factors):
+            to_come[c] = 0.0
+            for n in range(horizon):
+                to_come[c] += counts[n, c]
+        for i in range(insurers):
+            distance[i], standing[i] = net.reserves[i], 1
+        log_weight = 0.0
+        for n in range(horizon):
+            if halt[0]:
+                return
+            row = n * books.offsets[-1]
+            for c in range(factors):
+                index, scale, location = net.tail[c], net.scale[c], net.location[c]
+                i, loading, gap = c - d, 0.0, math.inf
+                if c < d:
+                    for k in target:
+                        if standing[k] and net.loadings[k, c] * counts[n, d + k] > 0:
+                            gap = min(
+                                gap, distance[k] / (d * net.loadings[k, c] * counts[n, d + k])
+                            )
+                else:
+                    loading = net.own_loadings[i]
+                    distance[i] += net.premiums[i]
+                    for h in range(d):
+                        distance[i] -= counts[n, c] * net.loadings[i, h] * draws[row + h]
+                    if standing[i] and chances[c] > 0:
+                        gap = distance[i] / loading
+                start, total = row + books.offsets[c], 0.0
+                for j in range(counts[n, c]):
+                    if chances[c] > 0 and location < fraction * (gap - total) < math.inf:
+                        bar = level_of(fraction * (gap - total), index, scale, location)
+                        level, log_ratio = _two_sided(rng, bar, chances[c] / (to_come[c] - j))
+                        log_weight += log_ratio
+                    else:
+                        level = rng.standard_exponential()
+                    draws[start + j] = size_at(level, index, scale, location)
+                    total += draws[start + j]
+                to_come[c] -= counts[n, c]
+                if c >= d:
+                    distance[i] -= loading * total
+            enter_claims(net, books, n, EVERY_FACTOR)
+            if advance(net, books, target, n, n + 1) >= 0:
+                scores[0, sample] = log_weight
+                scores[1, sample] = log_weight + np.log(lost_reserves(books))
+                break
+
+
+@inlined
+def _two_sided(rng: Rng, bar: float, chance: float) -> tuple[float, float]:
+    """A level from the mixture (5.40), above `bar` with `chance`, and its log likelihood ratio."""
+    level = rng.standard_exponential()
+    if rng.random() < chance:
+        return bar + level, -bar - math.log(chance)
+    below = 1.0 if bar > 38 else 1 - math.exp(-bar) if bar > 0.1 else -math.expm1(-bar)
+    # Without memory, an exponential wrapped at the bar is one conditioned to stay below it.
+    return level if level < bar else level % bar, math.log(below / (1 - chance))
