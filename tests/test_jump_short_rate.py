@@ -1,0 +1,165 @@
+"""JumpShortRate against closed forms and the pricing equation."""
+
+import math
+import pickle
+
+import numpy as np
+import pytest
+from agreement import assert_agree
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import rarelib as rl
+from rarelib.core.problem import Pilot
+
+HOUR = 1 / (365 * 24)
+PAPER = {"reversion": 0.1, "level": 0.08, "volatility": 0.05, "start": 0.05, "jump_rate": 1}
+PAPER |= {"jump_rate_slope": 5, "jump_pull": 1, "jump_volatility": 1}
+
+
+def model(**changes):
+    return rl.JumpShortRate(**PAPER | changes)
+
+
+MODELS = {
+    "printed": model(),
+    "proportional": model(proportional_jumps=True),
+    "no Feller": model(volatility=0.6, jump_rate_slope=12, jump_volatility=0.4),
+    "no diffusion": model(volatility=0, reversion=0, jump_volatility=0.3),
+    "high rates": model(start=0.6, level=0.3, reversion=2, volatility=0.5, jump_volatility=0.2),
+    "strong pull": model(jump_rate=15, jump_pull=8, jump_volatility=0.1, level=0.2),
+}
+
+
+def test_only_proportional_jumps_give_the_papers_price():
+    assert rl.exact(MODELS["proportional"].bond_price(3)).value == pytest.approx(
+        0.8447251, abs=7e-7
+    )
+    assert rl.exact(MODELS["printed"].bond_price(3)).value < 0.8
+
+
+@pytest.mark.parametrize("volatility", [0, 0.05, 0.8])
+@pytest.mark.parametrize("maturity", [HOUR, 3, 200])
+def test_the_grid_recovers_the_closed_form_when_jumps_are_tiny(volatility, maturity):
+    factor = rl.SquareRootFactor(reversion=0.1, level=0.08, volatility=volatility, start=0.05)
+    tiny = model(volatility=volatility, jump_pull=0, jump_volatility=1e-7)
+    solved = rl.exact(tiny.bond_price(maturity))
+    assert solved.method == "finite differences"
+    assert solved.log_value == pytest.approx(math.log(factor.discount(maturity)), rel=1e-7)
+
+
+@pytest.mark.parametrize("proportional", [False, True])
+def test_the_one_hour_yield_follows_the_mean_drift(proportional):
+    deviation = 0.05 if proportional else 1
+    drift = 0.1 * 0.03 + 1.25 * 0.05 * math.expm1(0.03 + deviation**2 / 2)
+    problem = model(proportional_jumps=proportional).bond_price(HOUR)
+    for result in (rl.exact(problem), rl.estimate(problem, samples=100_000, rng=1)):
+        assert -result.log_value / HOUR - 0.05 == pytest.approx(drift * HOUR / 2, rel=0.05)
+    assert -rl.exact(problem).log_value / HOUR == pytest.approx(0.05 + drift * HOUR / 2, abs=1e-9)
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    "options",
+    [{"method": "crude"}, {"method": "cis"}, {"forward": True}, {"forward": False}],
+    ids=str,
+)
+def test_unbiased_methods_agree_with_the_pricing_equation(name, options):
+    problem = MODELS[name].bond_price(2)
+    result = rl.estimate(problem, samples=60_000, rng=2, **options)
+    assert_agree(result, rl.exact(problem), precision=0.01)
+
+
+@pytest.mark.parametrize(
+    ("changes", "maturity"),
+    [
+        ({}, HOUR),
+        ({}, 30),
+        ({"start": 0, "jump_rate": 0}, 2),
+        ({"level": 0, "reversion": 5}, 1),
+        ({"jump_rate": 200, "jump_volatility": 0.05}, 3),
+        ({"jump_volatility": 8, "proportional_jumps": True}, 3),
+        ({"jump_rate": 0.001, "jump_rate_slope": 0, "jump_volatility": 0.1}, 12_000),
+    ],
+)
+def test_auto_agrees_with_the_pricing_equation_on_odd_parameters(changes, maturity):
+    problem = model(**changes).bond_price(maturity)
+    result = rl.estimate(problem, samples=3000, rng=3)
+    assert_agree(result, rl.exact(problem))
+    assert not result.warnings
+
+
+def test_cis_keeps_its_mean_and_error_when_weights_exceed_one():
+    problem = MODELS["printed"].bond_price(10)
+    assert rl.log_weights(problem, method="cis", samples=5000, rng=4)[1].max() > 0
+    result = rl.estimate(problem, method="cis", samples=5000, rng=4)
+    loss = result.related["1 - price"]
+    assert result.value == pytest.approx(1 - loss.value, rel=1e-10)
+    assert result.std_error == pytest.approx(loss.std_error, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["proportional", "no Feller", "high rates"])
+def test_the_trapezoid_has_the_moments_of_its_own_scheme(name):
+    problem = MODELS[name].bond_price(3)
+    result = rl.estimate(problem, method="trapezoid", steps=12, samples=100_000, rng=5)
+    first, second = (MODELS[name].trapezoid_moment(3, steps=12, order=k) for k in (1, 2))
+    assert_agree(result, first, precision=0.002)
+    assert result.relative_variance == pytest.approx(second.value / first.value**2 - 1, rel=0.05)
+    assert "biased by its step of 0.25" in result.warnings[0]
+
+
+@pytest.mark.parametrize("name", ["proportional", "no Feller", "no diffusion", "high rates"])
+def test_trapezoid_and_lattice_converge_to_the_price(name):
+    rates, price = MODELS[name], rl.exact(MODELS[name].bond_price(3)).value
+    coarse, fine = (rates.trapezoid_moment(3, steps=n).value - price for n in (400, 1600))
+    assert coarse / fine == pytest.approx(4, rel=0.05)
+    coarse, fine = (abs(rates.lattice_price(3, steps=n) - price) for n in (100, 800))
+    assert fine < min(coarse / 3, 5e-4)
+
+
+@settings(max_examples=8, deadline=None, derandomize=True)
+@given(st.floats(0.001, 0.3), st.floats(0.01, 20))
+def test_a_later_payment_is_worth_less(start, maturity):
+    rates = model(start=start, jump_volatility=0.3)
+    sooner, later = (rl.exact(rates.bond_price(t)).value for t in (maturity, 1.1 * maturity))
+    assert 0 < later < sooner < 1
+
+
+def test_degenerate_models_have_their_closed_forms():
+    assert rl.estimate(model().bond_price(0)).value == 1
+    assert rl.estimate(model(start=0, level=0).bond_price(3)).value == 1
+    assert model(start=0, level=0).lattice_price(3, steps=10) == 1
+    still = model(volatility=0, reversion=0, jump_rate=0, jump_rate_slope=0).bond_price(3)
+    for result in (rl.exact(still), rl.estimate(still, rng=1)):
+        assert result.log_value == pytest.approx(-0.15, rel=1e-12)
+
+
+@pytest.mark.parametrize("method", ["crude", "cis", "trapezoid", "skeleton"])
+def test_digits_survive_threads_and_pickling(method):
+    problem = model().bond_price(3)
+    one, two = (rl.estimate(problem, method=method, samples=5000, rng=1, workers=n) for n in (1, 2))
+    assert one.log_value == two.log_value
+    halt = np.zeros(1, np.uint8)
+    sampler = problem._prepare(method, {})(Pilot(np.random.default_rng(1), halt))
+    drawn = [
+        each.draw(np.random.default_rng(2), 50, halt)
+        for each in (sampler, pickle.loads(pickle.dumps(sampler)))
+    ]
+    np.testing.assert_array_equal(*drawn)
+
+
+def test_bad_input_is_named():
+    with pytest.raises(ValueError, match="jump_rate_slope must be at least 0"):
+        model(jump_rate_slope=-1)
+    with pytest.raises(TypeError, match="proportional_jumps must be True or False"):
+        model(proportional_jumps="yes")
+    with pytest.raises(ValueError, match="maturity must be at least 0"):
+        model().bond_price(-1)
+    with pytest.raises(ValueError, match="steps must be at least 1"):
+        rl.estimate(model().bond_price(1), method="trapezoid", steps=0)
+    with pytest.raises(ValueError, match="lattice of more than"):
+        model().lattice_price(3, steps=10**7)
+    with pytest.raises(rl.Refused, match="freezes the jump intensity"):
+        rl.estimate(model(start=0, jump_rate=0).bond_price(1), method="cis")
+    with pytest.raises(rl.Refused, match="jumps; the limit"):
+        rl.estimate(model(jump_rate=1e9).bond_price(1))
