@@ -6,6 +6,7 @@ of the times. Given the times, the weight is exp(-∫p) ∏p(τ-) for the total 
 
 import math
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -20,10 +21,25 @@ UNIFORM, FROZEN, POISSON = range(3)
 
 
 def cis(
-    book: Book, k: int, horizon: float, equal: bool, pilot: Pilot, *, bridge: bool = True
+    book: Book,
+    k: int,
+    horizon: float,
+    equal: bool,
+    pilot: Pilot,
+    *,
+    bridge: bool = True,
+    jam_moment: bool = False,
 ) -> Sampler:
-    """Algorithm 2 of Kim and Shkolnik: the times are k sorted uniforms."""
-    return _sampler(book, k, horizon, equal, UNIFORM, 0.0, bridge)
+    """Algorithm 2 of Kim and Shkolnik: the times are k sorted uniforms.
+
+    With `jam_moment` the same paths also give the second moment of "jam", which that method's own
+    samples cannot once they stop hitting.
+    """
+    sampler = _sampler(book, k, horizon, equal, UNIFORM, 0.0, bridge)
+    if checks.flag("jam_moment", jam_moment):
+        draw = partial(_scores, book, k, horizon, equal, UNIFORM, 0.0, bool(bridge))
+        return Sampler(draw, sampler.cost, related={"jam second moment": 1})
+    return sampler
 
 
 def jam(
@@ -57,8 +73,12 @@ def _sampler(
     return Sampler(draw, cost, details={"rate": rate} if timing == POISSON else {})
 
 
+def _draw(*arguments: Any) -> Floats:
+    return _scores(*arguments)[0]
+
+
 @kernel
-def _draw(
+def _scores(
     book: Book,
     k: int,
     horizon: float,
@@ -70,31 +90,35 @@ def _draw(
     size: int,
     halt: Halt,
 ) -> Floats:
+    """Row 0: the log-weights. Row 1: their products with the weights that "jam" would give."""
     names = book.loading.size
-    logs, gaps = np.empty(size), np.empty(k + 1)
+    logs, gaps = np.empty((2, size)), np.empty(k + 1)
     factors, live, rates = np.empty(names + 1), np.empty(names), np.empty(names)
     for sample in range(size):
         for i in range(names):
             factors[i], live[i] = book.start[i], 1.0
         factors[names] = book.start[names]
-        log_weight = 0.0 if timing == FROZEN else _draw_gaps(rng, gaps, horizon, timing, rate)
-        left = horizon
+        log_times = 0.0 if timing == FROZEN else _draw_gaps(rng, gaps, horizon, timing, rate)
+        left, log_path, log_frozen = horizon, 0.0, 0.0
         for j in range(k):
+            frozen = _frozen_rate(book, factors, live, horizon)
             if timing == FROZEN:
-                frozen = _frozen_rate(book, factors, live, horizon)
                 gaps[j] = rng.standard_exponential() / frozen
-                log_weight += frozen * gaps[j] - math.log(frozen) if gaps[j] < left else -math.inf
-            if log_weight == -math.inf or halt[0]:
+                log_times = 0.0 if gaps[j] < left else -math.inf
+            if log_times + log_path == -math.inf or halt[0]:
                 break
             left = max(left - gaps[j], 0.0)
-            log_weight += _advance(rng, book, factors, live, gaps[j], bridge)
-            log_weight += math.log(strike(rng, book, factors, live, rates))
-        if equal and log_weight > -math.inf:
-            if timing == FROZEN:
-                waiting = _frozen_rate(book, factors, live, horizon) * left
-                log_weight += waiting if rng.standard_exponential() > waiting else -math.inf
-            log_weight += log_survival(book, factors, live, left)
-        logs[sample] = log_weight
+            log_frozen += frozen * gaps[j] - math.log(frozen)
+            log_path += _advance(rng, book, factors, live, gaps[j], bridge)
+            log_path += math.log(strike(rng, book, factors, live, rates))
+        if equal and log_times + log_path > -math.inf:
+            waiting = _frozen_rate(book, factors, live, horizon) * left
+            log_frozen += waiting
+            log_path += log_survival(book, factors, live, left)
+            if timing == FROZEN and rng.standard_exponential() < waiting:
+                log_times = -math.inf
+        logs[0, sample] = log_times + log_path + (log_frozen if timing == FROZEN else 0.0)
+        logs[1, sample] = logs[0, sample] + log_path + log_frozen
     return logs
 
 

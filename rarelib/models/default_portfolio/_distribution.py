@@ -16,6 +16,7 @@ from rarelib.models.default_portfolio._book import can_default
 from rarelib.models.default_portfolio._fitting import Terrain, fit, stretched
 from rarelib.models.default_portfolio._guide import Guide
 from rarelib.models.default_portfolio._guided import cost
+from rarelib.models.default_portfolio._updates import blend
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -181,13 +182,7 @@ def _guides(terrain: Terrain, most: int, up_to: int | None, pilot: Pilot) -> lis
         before, found = found, fit(terrain, k, True, pilot, near=found.guide)
         for between in range(done + 1, k):
             low, high = stretched(before.guide, between), stretched(found.guide, between)
-            part = (between - done) / (k - done)
-            blend = low._replace(
-                clocks=low.clocks + part * (high.clocks - low.clocks),
-                pulls=low.pulls + part * (high.pulls - low.pulls),
-                tilts=low.tilts * (high.tilts / low.tilts) ** part,
-            )
-            guides.append(blend)
+            guides.append(blend(low, high, (between - done) / (k - done)))
         guides.append(found.guide)
         fading = found.log_value < min(before.log_value, math.log(SMALLEST_TAIL))
         if k < most and (k == last or (up_to is None and k >= ALWAYS_UP_TO and fading)):

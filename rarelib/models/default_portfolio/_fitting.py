@@ -1,6 +1,7 @@
 """Fitting a guide by cross-entropy: weighted maximum likelihood on discarded pilot paths."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
+from rarelib.core import checks
 from rarelib.core.kernels import Floats, Halt, Rng
 from rarelib.core.problem import Pilot, Sampler
 from rarelib.models.default_portfolio import _updates
@@ -18,7 +20,8 @@ from rarelib.models.default_portfolio._hazards import Rates
 
 ROUND, ELITE, MAX_ROUNDS = 300, 40, 16
 WANDER, PILOT_WANDER = 0.04, 0.3  # picks per path that ignore the tilts
-LAST_ROUND_SECONDS = 0.06
+LONG_PATH = 80  # defaults from which `_approach` pays
+SEARCH_SECONDS, LAST_ROUND_SECONDS = 3.0, 0.06  # by the cost formula, never by the clock
 
 
 class Fit(NamedTuple):
@@ -56,14 +59,16 @@ class Terrain:
         return walk(self.book, self.rates, guide, self.horizon, noting, rng, size, halt)
 
 
-def guided(book: Book, k: int, horizon: float, equal: bool, pilot: Pilot) -> Sampler:
-    """The method that "auto" stands for."""
+def guided(
+    book: Book, k: int, horizon: float, equal: bool, pilot: Pilot, *, polish: bool = True
+) -> Sampler:
+    """The method that "auto" stands for. Without `polish`, the pilot skips its largest round."""
     terrain = Terrain(book, horizon)
-    found = fit(terrain, k, equal, pilot)
+    found = fit(terrain, k, equal, pilot, polish=checks.flag("polish", polish))
     price = cost(book.loading.size, k)
     if not equal and found.log_value > math.log(0.95):
         # Nearly certain: the rare event is the opposite one, and its error is far smaller.
-        fewer = _refine(terrain, _unforced(terrain, k - 1, pilot), pilot)
+        fewer = _refine(terrain, _unforced(terrain, k - 1, pilot), pilot, polish)
         if fewer.log_value < math.log(0.02) and fewer.log_largest < math.log(0.1):
             draw = partial(_draw_complement, terrain, fewer.guide)
             return Sampler(draw, price, details={"complement": True})
@@ -80,11 +85,19 @@ def _draw_complement(terrain: Terrain, guide: Guide, rng: Rng, size: int, halt: 
     return np.log1p(-np.exp(logs))
 
 
-def fit(terrain: Terrain, k: int, equal: bool, pilot: Pilot, near: Guide | None = None) -> Fit:
+def fit(
+    terrain: Terrain,
+    k: int,
+    equal: bool,
+    pilot: Pilot,
+    *,
+    near: Guide | None = None,
+    polish: bool = True,
+) -> Fit:
     """A guide for exactly or at least k defaults, starting from that of a `near` count if given."""
     if near is None or near.forced == 0:
-        return _refine(terrain, _first_guide(terrain, k, equal, pilot), pilot)
-    return _refine(terrain, stretched(near, k), pilot, quick=True)
+        return _refine(terrain, _first_guide(terrain, k, equal, pilot), pilot, polish)
+    return _refine(terrain, stretched(near, k), pilot, polish=False, warm=True)
 
 
 def stretched(guide: Guide, k: int) -> Guide:
@@ -175,34 +188,70 @@ def _thrift(terrain: Terrain, k: int, equal: bool) -> Floats:
     return np.clip(tilts - np.median(tilts, axis=1, keepdims=True), -100, 100)
 
 
-def _refine(terrain: Terrain, guide: Guide, pilot: Pilot, quick: bool = False) -> Fit:
+def _refine(terrain: Terrain, guide: Guide, pilot: Pilot, polish: bool, warm: bool = False) -> Fit:
     """Small rounds until the weights are even, then larger ones to take the noise out."""
     steps, names = guide.places.size, guide.curiosity.size
     if steps == 0:
         log_value = float(terrain.walk(guide, pilot.rng, 1, pilot.halt).logs[0])
         return Fit(guide, log_value, log_value)
-    traits = np.broadcast_to(terrain.traits[1:], (len(guide.tilts) - 1, 3, names))
+    fixed = np.vstack([terrain.traits[1:], terrain.book.loading])
+    traits = np.broadcast_to(fixed, (len(guide.tilts) - 1, *fixed.shape))
     traits = np.concatenate([traits, _thrift(terrain, steps, guide.closed)[:, None]], axis=1)
+    coefficients = len(traits) * (4 + traits.shape[1])
 
-    def improve(guide: Guide, size: int, wander: float) -> tuple[Guide, Floats]:
-        paths = terrain.walk(
-            guide._replace(wander=wander / steps), pilot.rng, size, pilot.halt, True
-        )
+    def draw(guide: Guide, size: int, wander: float) -> Paths:
+        wandering = guide._replace(wander=wander / steps)
+        paths = terrain.walk(wandering, pilot.rng, size, pilot.halt, noting=True)
         pilot.check()
-        if np.isfinite(paths.logs).any():
-            guide = _updates.improved(guide, paths, _tamed(paths.logs), traits)
-        return guide, paths.logs
+        return paths
 
-    for number in range(MAX_ROUNDS):
-        guide, logs = improve(guide, ROUND, PILOT_WANDER)
-        if (number or quick) and _effective(logs) > ROUND / (3 + number / 2):
+    def cross_entropy(guide: Guide, paths: Paths, damped: bool) -> Guide:
+        if paths.logs.max() == -math.inf:
+            return guide
+        weights = _tamed(paths.logs)
+        fitted = _updates.improved(guide, paths, weights, weights, traits)
+        # Move as far as the unevenness that is left outweighs the noise of the fit.
+        uneven = math.log(paths.logs.size / _effective(paths.logs)) + 1e-12
+        part = uneven / (uneven + coefficients / weights.sum() / 2) if damped else 1.0
+        return _updates.blend(guide, fitted, part)
+
+    long = steps >= LONG_PATH
+    if long:
+        guide = _approach(guide, traits, partial(draw, size=ROUND, wander=0.0))
+    for number in range(int(np.clip(SEARCH_SECONDS / ROUND / cost(names, steps), 2, MAX_ROUNDS))):
+        paths = draw(guide, ROUND, PILOT_WANDER)
+        guide = cross_entropy(guide, paths, long or warm or number > 3)
+        if (number or warm or long) and _effective(paths.logs) > ROUND / (3 + number / 2):
             break
     affordable = min(LAST_ROUND_SECONDS / cost(names, steps), 1e7 / guide.tilts.size)
     last = int(np.clip(affordable, 2 * ROUND, 4000))
-    for size in [2 * ROUND] if quick else [max(ROUND, last // 4), last]:
-        guide, logs = improve(guide, size, WANDER)
-    log_value = float(np.logaddexp.reduce(logs)) - math.log(logs.size)
-    return Fit(guide._replace(wander=WANDER / steps), log_value, float(logs.max()))
+    for size in [max(ROUND, last // 4), last] if polish and not long else [2 * ROUND]:
+        paths = draw(guide, size, WANDER)
+        guide = cross_entropy(guide, paths, True)
+    log_value = float(np.logaddexp.reduce(paths.logs)) - math.log(size)
+    return Fit(guide._replace(wander=WANDER / steps), log_value, float(paths.logs.max()))
+
+
+def _approach(guide: Guide, traits: Floats, draw: Callable[[Guide], Paths]) -> Guide:
+    """Raise the mean log-weight, for as long as that goes quickly.
+
+    Over many defaults the first weights span many powers of ten. Cross-entropy then learns from
+    a few paths, and this from all. It is blind to rare routes, so it only comes first.
+    """
+    best, highest = guide, -math.inf
+    for _ in range(8):
+        paths = draw(guide)
+        low, middle, high = np.quantile(np.maximum(paths.logs, -1e300), [0.05, 0.5, 0.95])
+        if low == -1e300 or middle < highest:
+            break
+        best, gain, highest = guide, middle - highest, middle
+        if high - low < 2.5 or gain < 0.15:
+            break
+        pushes = np.clip(paths.logs - middle, 1.5 * (low - middle), 1.5 * (high - middle))
+        pushes = pushes - pushes.mean()
+        fitted = _updates.improved(guide, paths, np.ones(pushes.size), pushes, traits)
+        guide = _updates.blend(guide, fitted, 0.75)
+    return best
 
 
 def _effective(logs: Floats) -> float:
@@ -213,11 +262,11 @@ def _effective(logs: Floats) -> float:
 
 
 def _tamed(logs: Floats) -> Floats:
-    """Weights that add up to 1, the largest cut down until enough paths have a say."""
+    """Weights in effective paths, the largest cut down until enough paths have a say."""
     ranked = np.sort(logs[np.isfinite(logs)])[::-1]
     enough = ELITE * math.sqrt(logs.size / ROUND)
     cut = 0
     while cut + 1 < ranked.size and _effective(np.minimum(logs, ranked[cut])) < enough:
         cut = min(max(cut + 1, int(1.5 * cut)), ranked.size - 1)
     weights = np.exp(np.minimum(logs - ranked[cut], 0))
-    return weights / weights.sum()
+    return weights * weights.sum() / (weights @ weights)

@@ -26,8 +26,14 @@ from rarelib.models.square_root import Transform, draw_end
 OVERRUN = 20  # horizons after which the search gives up on a path
 
 
-def crude(book: Book, k: int, horizon: float, equal: bool, pilot: Pilot) -> Sampler:
-    """The indicator of the event."""
+def crude(
+    book: Book, k: int, horizon: float, equal: bool, pilot: Pilot, *, lower_counts: bool = False
+) -> Sampler:
+    """The indicator of the event. `lower_counts` relates P(at least j) for each j up to k."""
+    if checks.flag("lower_counts", lower_counts):
+        related = {f"at least {j}": j for j in range(1, k + 1)}
+        draw = partial(_draw_counts, book, k, horizon, equal)
+        return Sampler(draw, _cost(book, k), indicator=True, related=related)
     return Sampler(partial(_draw, book, k, horizon, equal, 0.0), _cost(book, k), indicator=True)
 
 
@@ -88,13 +94,20 @@ def _draw(
     return _paths(book, k, horizon, equal, extra, rng, size, halt)[0]
 
 
+def _draw_counts(
+    book: Book, k: int, horizon: float, equal: bool, rng: Rng, size: int, halt: Halt
+) -> Floats:
+    logs, _, counts = _paths(book, k, horizon, equal, 0.0, rng, size, halt)
+    return np.vstack([logs, np.where(counts > np.arange(k)[:, None], 0.0, -np.inf)])
+
+
 @kernel
 def _paths(
     book: Book, k: int, horizon: float, equal: bool, extra: float, rng: Rng, size: int, halt: Halt
-) -> tuple[Floats, Floats]:
-    """Each path's log-weight, and the time of its k-th default or else the horizon."""
+) -> tuple[Floats, Floats, Floats]:
+    """Each path's log-weight, the time of its k-th default or else the horizon, and its count."""
     names = book.loading.size
-    logs, times = np.empty(size), np.zeros(size)
+    logs, times, counts = np.empty(size), np.zeros(size), np.zeros(size)
     factors, live, rates = np.empty(names + 1), np.empty(names), np.empty(names)
     laws, hazards = np.empty((names + 1, 3)), np.empty(names + 1)
     for sample in range(size):
@@ -108,6 +121,7 @@ def _paths(
                 now, log_weight = horizon, -math.inf
                 break
             intensity = strike(rng, book, factors, live, rates)
+            counts[sample] += 1
             if extra > 0:
                 log_weight -= math.log1p(extra / intensity)
         if equal and log_weight > -math.inf:
@@ -117,7 +131,7 @@ def _paths(
             elif rng.standard_exponential() < -quiet:
                 log_weight = -math.inf
         logs[sample], times[sample] = log_weight + extra * now, now
-    return logs, times
+    return logs, times, counts
 
 
 @inner

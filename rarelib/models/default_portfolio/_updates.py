@@ -1,7 +1,7 @@
-"""One round of cross-entropy: a step towards the guide most likely to draw the weighted paths.
+"""One round of fitting: a Newton step in a guide's coefficients, from weighted pilot paths.
 
-The likelihood splits into the clocks, the pulls and the tilts. Each is fitted at a few knots, from
-the steps around them. Sums are in effective paths, so that a unit ridge is a weak prior.
+The likelihood of a path splits into the clocks, the pulls and the tilts. Each is fitted at a few
+knots, from the steps around them. Sums count effective paths, so a unit ridge is a weak prior.
 """
 
 import numpy as np
@@ -30,58 +30,74 @@ def hats(places: Floats, knots: int) -> Floats:
     return np.maximum(1 - np.abs(places - np.arange(knots)[:, None]), 0)
 
 
-def improved(guide: Guide, paths: Paths, weights: Floats, traits: Floats) -> Guide:
-    """`traits` is [knot, trait, name]: what a name's tilt may depend on."""
-    effective = 1 / (weights @ weights)
-    used = weights > 1e-6 * weights.max()
-    if used.mean() < 0.9:
-        paths, weights = Paths(*(part[used] for part in paths)), weights[used]
-    weights = weights * effective
+def blend(first: Guide, second: Guide, part: float) -> Guide:
+    """The guide that lies `part` of the way from the first to the second."""
+    return first._replace(
+        clocks=first.clocks + part * (second.clocks - first.clocks),
+        pulls=first.pulls + part * (second.pulls - first.pulls),
+        tilts=first.tilts * (second.tilts / first.tilts) ** part,
+    )
+
+
+def improved(guide: Guide, paths: Paths, weights: Floats, pushes: Floats, traits: Floats) -> Guide:
+    """Sum the likelihood's gradient with `pushes`, and its curvature with `weights`.
+
+    For cross-entropy the two are the same. `traits` is [knot, trait, name]: what a name's tilt
+    may depend on.
+    """
     around = hats(guide.places, len(traits))
-    notes = np.nan_to_num(paths.notes.transpose(1, 2, 0), posinf=0.0)
-    means = around @ (notes @ weights)
+    notes = paths.notes.transpose(1, 2, 0)
+    if not np.isfinite(notes.sum()):
+        notes = np.nan_to_num(notes, posinf=0.0, neginf=0.0)
+    means, pushed = around @ (notes @ weights), around @ (notes @ pushes)
     products = np.tensordot(around, (notes * weights) @ notes.transpose(0, 2, 1), 1)
 
     clock, pull = slice(SHARES, SHARES + 3), slice(PULLS, PULLS + 2)
     hurry = around @ guide.clocks[:, HURRY] / around.sum(axis=1)
-    factors = [
-        _clock_factors(mean[clock], mean[EXPOSURES : EXPOSURES + 3], product[clock, clock], room)
-        for mean, product, room in zip(means, products, MAX_HURRY / (hurry + 1e-300), strict=True)
-    ]
+    gradients = pushed[:, clock] - pushed[:, EXPOSURES : EXPOSURES + 3]
+    rooms = MAX_HURRY / (hurry + 1e-300)
+    factors = list(
+        map(_clock_factors, means[:, clock], gradients, products[:, clock, clock], rooms)
+    )
     clocks = guide.clocks.copy()
     clocks[:, :LULL] *= around.T @ np.array(factors)
     clocks[:, HURRY] = np.minimum(clocks[:, HURRY], MAX_HURRY)
-    lulls = means[:, LULLED] / (effective * around.sum(axis=1))
+    lulls = means[:, LULLED] / (weights.sum() * around.sum(axis=1))
     clocks[:, LULL] = np.clip(around.T @ lulls, LEAST_LULLS / len(clocks), 0.9)
-    moves = np.linalg.solve(products[:, pull, pull] + np.eye(2), products[:, pull, SURPRISE, None])
+    surprises = np.tensordot(around, notes[:, pull] @ (notes[:, SURPRISE] * pushes)[..., None], 1)
+    moves = np.linalg.solve(products[:, pull, pull] + np.eye(2), surprises)
     pulls = guide.pulls + around.T @ moves[..., 0]
 
     tilts = guide.tilts.copy()
-    change = _tilt_changes(paths, weights, around, traits)
+    change = _tilt_changes(paths, weights, pushes, around, traits)
     tilts[:-1] = np.clip(tilts[:-1] * np.exp(change), 1e-100, 1e100)
     return guide._replace(clocks=clocks, pulls=pulls, tilts=tilts)
 
 
-def _clock_factors(shares: Floats, exposures: Floats, information: Floats, room: float) -> Floats:
+def _clock_factors(shares: Floats, gradient: Floats, information: Floats, room: float) -> Floats:
     """By how much to multiply each clock: Newton's step, or EM's while that is far off."""
-    ratio = (shares + 1) / (exposures + 1)
+    ratio = (shares + 1) / np.maximum(shares - gradient + 1, 1)
     if np.abs(np.log(ratio)).max() > 0.5:
         return ratio
     root = np.linalg.cholesky(information + np.eye(3))
     bounds = (-0.6, [1.5, min(1.5, max(room - 1, 0)), 1.5])
-    target = np.linalg.solve(root, shares - exposures)
+    target = np.linalg.solve(root, gradient)
     return 1 + optimize.lsq_linear(root.T, target, bounds, method="bvls").x
 
 
-def _tilt_changes(paths: Paths, weights: Floats, around: Floats, traits: Floats) -> Floats:
+def _tilt_changes(
+    paths: Paths, weights: Floats, pushes: Floats, around: Floats, traits: Floats
+) -> Floats:
     """[knot, name]: a Poisson regression of the picks on the traits, and clear exceptions."""
     knots, _, names = traits.shape
     expected = np.tensordot(weights, paths.chances, 1)[:knots]
     picked, variance = np.zeros((2, around.shape[1], names + 1))
     for step, who in enumerate(paths.who.T):
-        picked[step] = np.bincount(who + 1, weights, names + 1)
-        variance[step] = np.bincount(who + 1, weights**2, names + 1)
+        picked[step] = np.bincount(who + 1, pushes, names + 1)
+        variance[step] = np.bincount(who + 1, pushes**2, names + 1)
     picked, variance = around @ picked[:, 1:], around**2 @ variance[:, 1:]
+    if pushes is not weights:
+        picked += expected - np.tensordot(pushes, paths.chances, 1)[:knots]
 
     centred = traits - traits.mean(axis=2, keepdims=True)
     scale = centred.std(axis=2, keepdims=True) + 1e-9 * np.abs(traits).max(axis=2, keepdims=True)
@@ -98,6 +114,8 @@ def _tilt_changes(paths: Paths, weights: Floats, around: Floats, traits: Floats)
         if longest.max() < 0.01:
             break
 
+    if pushes is not weights:
+        return change
     fitted = expected * np.exp(change)
     clear = (picked - fitted) ** 2 > SIGNIFICANT**2 * np.maximum(variance, fitted)
     ratio = np.where(picked > fitted, picked / (fitted + 1e-30), (picked + 1) / (fitted + 1))
