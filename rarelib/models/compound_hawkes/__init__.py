@@ -1,0 +1,5 @@
+"""Mutually exciting events of several types, each of which brings random claims."""
+
+from rarelib.models.compound_hawkes._model import CompoundHawkes
+
+__all__ = ["CompoundHawkes"]

@@ -1,0 +1,154 @@
+"""The events as a Markov chain on the numbers K of pending children: exact, with no time grid.
+
+Type j happens at rate λ_j + α_j K_j; the second term uses up a pending child. The event then adds
+a litter to every K_i. Tilting by z per event and by f per pending child keeps this form.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rarelib.core.kernels import Floats, Halt, Ints, Rng, inlined, kernel
+from rarelib.models.compound_hawkes._dynamics import Dynamics
+
+SECONDS_PER_EVENT_AND_TYPE = 12e-9
+
+
+class Chain(NamedTuple):
+    """The first index of each array but `log_tilt` is a piece of time, over which f is constant."""
+
+    ends: Floats
+    arrival: Floats
+    fire: Floats  # per pending child
+    litters: Floats  # the means
+    fertile: Floats  # the chances of a litter that is not empty
+    geometric: bool
+    log_f: Floats
+    extra_arrival: Floats  # the tilted rates less the true ones
+    extra_fire: Floats
+    log_tilt: Floats  # by type, for an immigrant and for a child
+
+
+@inlined
+def draw_litter(uniform: float, mean: float, some: float, geometric: bool) -> float:
+    """The litter for a uniform in (0, 1], given the chance `some` that it is not empty.
+
+    Litters are mostly small, and counting comparisons avoids an unpredictable branch.
+    """
+    one = (some if geometric else mean) * (1 - some)
+    two = one * (some if geometric else mean / 2)
+    if uniform > some - one - two:
+        return float((uniform <= some) + (uniform <= some - one))
+    if geometric:
+        return np.floor(math.log(uniform) / -math.log1p(1 / mean))
+    return _large_poisson(uniform, mean)
+
+
+@kernel
+def _large_poisson(uniform: float, mean: float) -> float:
+    """Inversion of the upper tail, downwards from a count that has no chance."""
+    count = np.ceil(mean + 9 * math.sqrt(mean) + 12)
+    term = tail = math.exp(count * math.log(mean) - mean - math.lgamma(count + 1))
+    while tail < uniform and count > 0:
+        term *= count / mean
+        tail += term
+        count -= 1
+    return count
+
+
+def tilted(
+    model: Dynamics, log_z: Floats, log_boost: Floats, ends: Floats, excess: Floats
+) -> Chain:
+    """The chain with f = 1 + excess[piece] up to each of `ends`."""
+    log_f, log_value = np.log1p(excess), log_z + model.log_litter_transform(excess)
+    means = (1 + excess[..., None]) * model.litter_slopes(excess)
+    return Chain(
+        ends=ends,
+        arrival=model.base * np.exp(log_value + log_boost),
+        fire=model.decay * np.exp(log_value - log_f),
+        litters=means,
+        fertile=means / (1 + means) if model.geometric else -np.expm1(-means),
+        geometric=model.geometric,
+        log_f=log_f,
+        extra_arrival=np.expm1(log_value + log_boost) @ model.base,
+        extra_fire=model.decay * np.expm1(log_value - log_f),
+        log_tilt=np.stack([log_z + log_boost, log_z], axis=1),
+    )
+
+
+def untilted(model: Dynamics, horizon: float) -> Chain:
+    zeros = np.zeros(model.base.size)
+    return tilted(model, zeros, zeros, np.array([horizon]), zeros[None])
+
+
+def count_events(chain: Chain, paths: int, rng: Rng, halt: Halt) -> tuple[Ints, Floats]:
+    """Events by path and type, and each path's log likelihood ratio."""
+    empty = np.zeros(chain.log_tilt.shape[0])
+    return run(chain, paths, empty, 0.0, np.empty(0), np.empty(0, np.int64), rng, halt)
+
+
+@kernel
+def run(
+    chain: Chain,
+    paths: int,
+    pending: Floats,
+    start: float,
+    times: Floats,
+    types: Ints,
+    rng: Rng,
+    halt: Halt,
+) -> tuple[Ints, Floats]:
+    """Run paths from `start`, the first of them with the children in `pending`.
+
+    If `times` and `types` have room, events are noted there. Once they are full it returns, and
+    `pending` holds the state from which to go on.
+    """
+    ends, arrival, fire, litters, fertile, geometric = chain[:6]
+    log_f, extra_arrival, extra_fire, log_tilt = chain[6:]
+    d, noted = pending.size, 0
+    counts, log_ratios = np.zeros((paths, d), np.int64), np.empty(paths)
+    below = np.zeros(d + 1)  # the total rate of the types before each one
+    for path in range(paths):
+        now, log_ratio = start, 0.0
+        wait = rng.standard_exponential()  # in units of total hazard, so it carries across pieces
+        for piece in range(ends.size):
+            end = ends[piece]
+            log_ratio += extra_arrival[piece] * (end - now)
+            for i in range(d):
+                log_ratio += log_f[piece, i] * pending[i]
+            while not halt[0]:
+                total = extra = 0.0
+                for i in range(d):
+                    below[i] = total
+                    total += arrival[piece, i] + fire[piece, i] * pending[i]
+                    extra += extra_fire[piece, i] * pending[i]
+                if wait >= total * (end - now):
+                    wait -= total * (end - now)
+                    log_ratio += extra * (end - now)
+                    now = end
+                    break
+                step = wait / total
+                now += step
+                pick, j = rng.random() * total, np.uint64(0)  # unsigned: no check for wrapping
+                for i in range(1, d):
+                    j += np.uint64(pick >= below[i])
+                child = np.uint64((pick - below[j] >= arrival[piece, j]) & (pending[j] > 0))
+                pending[j] -= child
+                counts[path, j] += 1
+                log_ratio += extra * step - log_tilt[j, child]
+                for i in range(d):
+                    mean, some = litters[piece, i, j], fertile[piece, i, j]
+                    pending[i] += draw_litter(1 - rng.random(), mean, some, geometric)
+                if times.size:
+                    times[noted], types[noted] = now, j
+                    noted += 1
+                    if noted == times.size:
+                        return counts, log_ratios
+                wait = rng.standard_exponential()
+            for i in range(d):
+                log_ratio -= log_f[piece, i] * pending[i]
+        log_ratios[path] = log_ratio
+        for i in range(d):
+            pending[i] = 0
+    return counts, log_ratios

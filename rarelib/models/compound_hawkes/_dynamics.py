@@ -1,0 +1,196 @@
+"""The model as a branching process, and its long-run large deviations.
+
+An event of type j leaves a litter of future events of each type i, with mean c_ij = E B_ij/α_i.
+Litters are Poisson for constant marks, and geometric for exponential ones.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import brentq
+
+from rarelib.core.kernels import Floats
+from rarelib.core.problem import Refused
+from rarelib.models.compound_hawkes._newton import saddle
+
+MAX_TYPES = 100
+MAX_OUTPUTS = 32
+MAX_EVENTS = 1e9  # expected in one path
+
+
+class Twist(NamedTuple):
+    """An exponential change of measure: `theta` per output, and a factor `f` on each intensity."""
+
+    theta: Floats
+    f: Floats
+    cumulant: float
+
+
+class Dynamics(NamedTuple):
+    base: Floats
+    decay: Floats
+    litters: Floats  # c_ij
+    claims: Floats
+    geometric: bool
+
+    def ancestors(self, types: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """These types, and all that can lead to one of them."""
+        return _closure(self.litters.T > 0, types)
+
+    def occurring(self) -> NDArray[np.bool_]:
+        return _closure(self.litters > 0, self.base > 0)
+
+    def firsts(self, types: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """Those of `types` that can happen with no ancestor among `types`."""
+        return types & _closure((self.litters > 0) & ~types, self.base > 0)
+
+    def split_after(self, types: NDArray[np.bool_]) -> "Dynamics":
+        """The same process, with a second copy of each type for the descendants of `types`."""
+        c = self.litters
+        litters = np.block([[c * ~types, 0 * c], [c * types, c]])
+        base = np.append(self.base, 0 * self.base)
+        both = Dynamics(
+            base, np.tile(self.decay, 2), litters, np.tile(self.claims, 2), self.geometric
+        )
+        return both.only(both.occurring())
+
+    def only(self, types: NDArray[np.bool_]) -> "Dynamics":
+        litters, claims = self.litters[types][:, types].copy(), self.claims[:, types].copy()
+        return Dynamics(self.base[types], self.decay[types], litters, claims, self.geometric)
+
+    def seen_by(self, outputs: NDArray[np.bool_]) -> "Dynamics":
+        """The model of these outputs alone, without the types that cannot affect them."""
+        model = self._replace(claims=self.claims[outputs])
+        return model.only(model.occurring() & model.ancestors(model.claims.sum(axis=0) > 0))
+
+    def spectral_radius(self) -> float:
+        return float(np.abs(np.linalg.eigvals(self.litters)).max(initial=0))
+
+    def is_stable(self) -> bool:
+        return self.spectral_radius() < 1 - 1e-14  # an exact 1 may come out a little lower
+
+    def event_rates(self) -> Floats:
+        """Long-run events per unit of time, for a stable model."""
+        return np.linalg.solve(np.eye(self.base.size) - self.litters, self.base).astype(float)
+
+    def mean_events(self, horizon: float) -> float:
+        """The expected number of events of all types; inf if it overflows."""
+        from scipy.linalg import expm
+
+        d = self.base.size
+        flow = np.zeros((d + 2, d + 2))  # on (mean excitation, events, 1)
+        flow[:d, :d] = self.decay[:, None] * (self.litters - np.eye(d))
+        flow[:d, -1] = self.decay * (self.litters @ self.base)
+        flow[d, :d], flow[d, -1] = 1, self.base.sum()
+        with np.errstate(all="ignore"):
+            mean = float(expm(flow * horizon)[d, -1])
+        return mean if math.isfinite(mean) else math.inf
+
+    def log_claim_transform(self, theta: Floats) -> Floats:
+        """log m_j(θ), for θ below the poles."""
+        return -np.log1p(-theta[:, None] * self.claims).sum(axis=0)
+
+    def tilted_claims(self, theta: Floats) -> Floats:
+        return self.claims / (1 - theta[:, None] * self.claims)
+
+    def log_litter_transform(self, excess: Floats) -> Floats:
+        """log E Π f_i^(litter i) for each type of parent, at f = 1 + excess."""
+        terms = excess[..., None] * self.litters
+        return (-np.log1p(-terms) if self.geometric else terms).sum(axis=-2)
+
+    def litter_slopes(self, excess: Floats) -> Floats:
+        """The derivatives of `log_litter_transform`; times f_i, the tilted mean litters."""
+        terms = excess[..., None] * self.litters
+        return self.litters / (1 - terms * self.geometric)
+
+    def fixed_point(self, theta: Floats) -> Floats | None:
+        """f - 1 for the least solution of f_j = m_j(θ) E Π f_i^(litter i); None if there is none.
+
+        The map is convex and increasing, so Newton's method climbs to it from below.
+        """
+        if (theta[:, None] * self.claims >= 1).any():
+            return None
+        log_m, identity = self.log_claim_transform(theta), np.eye(self.base.size)
+        excess = np.full(self.base.size, 0.0 if (log_m >= 0).all() else -1.0)
+        for _ in range(200):
+            if self.geometric and (excess[:, None] * self.litters >= 1).any():
+                return None
+            log_image = log_m + self.log_litter_transform(excess)
+            if (log_image > 300).any():
+                return None
+            residual = np.expm1(log_image) - excess
+            if (np.abs(residual) <= 4e-15 * np.abs(excess) * (1 + np.abs(log_image))).all():
+                return excess
+            jacobian = (self.litter_slopes(excess) * np.exp(log_image)).T
+            if np.abs(np.linalg.eigvals(jacobian)).max() >= 1 - 1e-14:
+                return None
+            step = np.linalg.solve(identity - jacobian, residual)
+            excess = excess + step
+            if np.abs(step).max() <= 1e-14 * np.abs(log_m).max():
+                break
+        return excess
+
+    def cumulant(self, theta: Floats) -> float:
+        excess = self.fixed_point(theta)
+        return math.inf if excess is None else float(self.base @ excess)
+
+    def twisted(self, theta: Floats, excess: Floats) -> "Dynamics":
+        """The twisted process, which is a model of the same kind."""
+        f = 1 + excess
+        litters = f[:, None] * self.litter_slopes(excess)
+        return self._replace(base=f * self.base, litters=litters, claims=self.tilted_claims(theta))
+
+    def twist(self, theta: Floats) -> Twist:
+        excess = self.fixed_point(theta)
+        assert excess is not None
+        return Twist(theta, 1 + excess, float(self.base @ excess))
+
+    def best_theta(self, rates: Floats) -> Floats:
+        """The θ >= 0 that maximises θ·rates - Λ(θ)."""
+        if not self.is_stable():
+            raise Refused(
+                f"the long-run twist needs a stable model, but marks over decay has spectral "
+                f"radius {self.spectral_radius():.4g}; method 'auto' does not"
+            )
+
+        def cumulant(theta: Floats, wanted: NDArray[np.intp]) -> tuple[float, Floats]:
+            excess = self.fixed_point(theta)
+            if excess is None:
+                return math.inf, np.zeros(wanted.size)
+            model = self.twisted(theta, excess)
+            return float(self.base @ excess), model.claims[wanted] @ model.event_rates()
+
+        poles = 1 / self.claims.max(axis=1)
+        return saddle(cumulant, rates, np.zeros(rates.size), poles, tolerance=1e-20)
+
+    def adjustment(self, premium: float) -> tuple[float, bool]:
+        """The largest θ with Λ(θ) <= premium·θ, for one output, and whether equality holds.
+
+        Λ stays finite up to the edge of its domain, so a high premium leaves no root.
+        """
+
+        def gap(theta: float) -> float:
+            return self.cumulant(np.array([theta])) / theta - premium
+
+        high = 1 / self.claims.max()
+        low = high * 1e-30
+        while high - low > 1e-12 * high:
+            middle = (low + high) / 2
+            value = gap(middle)
+            if 0 <= value < math.inf:
+                return (brentq(gap, low, middle, xtol=1e-300) if gap(low) < 0 else low), True
+            low, high = (middle, high) if value < 0 else (low, middle)
+        return low, False
+
+
+def refuse_long_paths(events: float) -> None:
+    if not events <= MAX_EVENTS:
+        raise Refused(f"a path would have about {events:.2g} events; the limit is {MAX_EVENTS:.0e}")
+
+
+def _closure(leads_to: NDArray[np.bool_], reached: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    while ((wider := reached | (leads_to @ reached)) != reached).any():
+        reached = wider
+    return reached
