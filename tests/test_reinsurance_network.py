@@ -10,7 +10,7 @@ from agreement import assert_agree
 from scipy import integrate, stats
 
 import rarelib as rl
-from rarelib.compendium.sources.shi_2013_ch5 import example, star
+from rarelib.compendium.sources.shi_2013_ch5 import example, simulate_star, star
 from rarelib.core.problem import Pilot
 
 SCENARIO_1, SCENARIO_2 = (2.1, 4.9, 5.2, 6.3), (6.1, 3.9, 2.2, 3.3)
@@ -144,6 +144,15 @@ def test_general_networks_against_plain_simulation(model, insurers):
     result = rl.estimate(problem, samples=15_000, rng=9)
     assert_agree(result, plain)
     assert_agree(result.related["spillover"], plain.related["spillover"], precision=0.08)
+
+
+def test_a_star_with_deductibles_against_its_own_recursions():
+    model = star((7, 3, 1.8, 2.6), 2e6, claim_rates=[1, 3, 2], deductible=200)
+    theirs = simulate_star(model, [1, 2], 4, 100_000, np.random.default_rng(1))
+    ours = rl.estimate(model.failure([1, 2], horizon=4), rng=1).related
+    for name, (value, error) in zip(["failure", "deficit"], theirs.values(), strict=True):
+        truth = rl.Estimate(log_value=math.log(value), rel_error=error / value, method="star")
+        assert_agree(ours[name], truth)
 
 
 def test_sdis_agrees_with_auto_on_a_general_network():

@@ -43,8 +43,10 @@ def draw_network(axes: Axes, model: "ReinsuranceNetwork", claims: Any = None) ->
         colour, marker = (COLOURS[0], "o") if k < insurers else (COLOURS[1], "s")
         axes.scatter(x, y, s=(1.8 * RADIUS) ** 2, marker=marker, color=colour, zorder=3)
         axes.text(x, y, name, color="white", weight="bold", ha="center", va="center")
-        side = 1 if y > 0.1 else -1
-        offset: Any = {"xytext": (0, side * (RADIUS + 10)), "textcoords": "offset points"}
+        # Below a reinsurer at the rim of the bowl, the note moves outwards to clear the curves.
+        aside = 12 * np.sign(x) * (k >= insurers and reinsurers > 2)
+        above = (RADIUS + 10) * (1 if y > 0.1 else -1)
+        offset: Any = {"xytext": (aside, above), "textcoords": "offset points"}
         axes.annotate(note, (x, y), ha="center", va="center", **offset)
 
     arrows = []

@@ -1,4 +1,4 @@
-"""The networks of Shi's chapter 5, and its linear programme solved as it is printed."""
+"""The networks of Shi's chapter 5, and second opinions that share no code with the model."""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import integrate, optimize, stats
 
-from rarelib.core.kernels import Floats
+from rarelib.core.kernels import Floats, Ints, Rng
 from rarelib.models.reinsurance_network import ReinsuranceNetwork
 
 EXAMPLE_CLAIMS = [[50], [80]]
@@ -144,6 +144,75 @@ def solve_programme(model: ReinsuranceNetwork, claims: Any, xi: float = 1.0) -> 
     costs = np.repeat([0, 1, xi], [companies, insurers, reinsurers])
     best = optimize.linprog(costs, A_eq=np.hstack([unit, deficits]), b_eq=balances, method="highs")
     return best.x[:companies] - best.x[companies:] if best.success else None
+
+
+def simulate_star(
+    model: ReinsuranceNetwork, target: Sequence[int], periods: int, samples: int, rng: Rng
+) -> dict[str, tuple[float, float]]:
+    """q and D of a star, each with its standard error, where own factors cause the failure.
+
+    Each factor may have one of its draws replaced from a fixed, broad law around the reserves at
+    stake: usually if it belongs to a target insurer, and otherwise now and then.
+    The error is NaN if fewer than 30 paths carry the estimate.
+    """
+    sizes = np.diff([*range(0, samples, 2000), samples])
+    scores = np.hstack([_star_scores(model, target, (size, periods), rng) for size in sizes])
+    means, errors = scores.mean(axis=1), scores.std(axis=1) / math.sqrt(samples)
+    errors[~(means > math.sqrt(30) * errors)] = math.nan
+    return {"q": (means[0], errors[0]), "D": (means[1], errors[1])}
+
+
+def _star_scores(
+    model: ReinsuranceNetwork, target: Sequence[int], shape: tuple[int, int], rng: Rng
+) -> Floats:
+    size, periods = shape
+    gammas, cushion = model.common_loadings[:, 0], model.reinsurer_reserves[0]
+    with np.errstate(divide="ignore", invalid="ignore"):  # a loading of 0 leaves no threshold
+        flows = gammas * model.claim_rates
+        needed = cushion / flows.sum() + (model.insurer_reserves / flows)[target].max()
+        at_stake = (model.insurer_reserves[:, None] + [cushion, 0]) / model.own_loadings[:, None]
+    common, weight = _lifted(model.common_factors[0], np.full(size, periods), [needed], 0.1, rng)
+    gross, excess = np.zeros((2, len(model.claim_rates), size, periods))
+    for i, law in enumerate(model.own_factors):
+        counts = rng.poisson(model.claim_rates[i], shape)
+        cell = np.repeat(np.arange(counts.size), counts.ravel())  # each claim's path and period
+        own, ratio = _lifted(law, counts.sum(axis=1), at_stake[i], 0.9 if i in target else 0.1, rng)
+        claims, weight = gammas[i] * common[cell] + model.own_loadings[i] * own, weight * ratio
+        ceded = np.maximum(claims - model.deductibles[i, 0], 0)
+        gross[i], excess[i] = (
+            np.bincount(cell, x, counts.size).reshape(shape) for x in (claims, ceded)
+        )
+
+    # The recursions (5.24) to (5.26), stopped when the last of the target fails.
+    reserves = np.outer(model.insurer_reserves, np.ones(size))
+    cover, running = np.full(size, model.reinsurer_reserves[0]), np.full(size, True)
+    for n in range(periods):
+        standing = (reserves > 0) & running
+        ceded = excess[:, :, n] * standing * (cover > 0)
+        cover += (cover > 0) * model.reinsurer_premiums[0] - ceded.sum(axis=0)
+        unpaid = np.maximum(-cover, 0) * (ceded / np.maximum(ceded.sum(axis=0), 1e-300))
+        reserves += standing * (model.insurer_premiums[:, None] - gross[:, :, n] + ceded - unpaid)
+        running &= (reserves[target] > 0).any(axis=0)
+    return weight * ~running * np.array([np.ones(size), np.maximum(-reserves, 0).sum(axis=0)])
+
+
+def _lifted(law: Any, counts: Ints, sizes: Any, chance: float, rng: Rng) -> tuple[Floats, Floats]:
+    """Each path's draws, of which one is near one of `sizes` with `chance`; and its weight."""
+    path = np.repeat(np.arange(counts.size), counts)
+    levels = rng.standard_exponential(path.size)  # minus the log of the tail
+    centres = np.clip(np.nan_to_num(-law.logsf(sizes)), 0, 300)
+    lifted = np.flatnonzero((rng.random(counts.size) < chance) & (counts > 0))
+    left, right = rng.standard_exponential((2, lifted.size))
+    chosen = counts.cumsum()[lifted] - 1 - rng.integers(counts[lifted])
+    levels[chosen] = rng.choice(centres, lifted.size) + 2 * right - left
+    gap = levels - centres[:, None]
+    ratios = np.exp(levels + np.minimum(gap, -gap / 2)).mean(axis=0) / 3
+    mean_ratio = np.divide(
+        np.bincount(path, ratios, counts.size), counts, out=np.ones(counts.size), where=counts > 0
+    )
+    weights = 1 / (1 - chance + chance * mean_ratio)
+    weights[path[levels < 0]] = 0
+    return law.kwds["scale"] * np.expm1(np.maximum(levels, 0) / law.args[0]), weights
 
 
 def holm_limits(scores: Sequence[float], level: float = 0.05) -> Floats:

@@ -212,7 +212,7 @@ class _Tuner:
         """0 if jumps must pass sharp thresholds, up to 1 if the rest of the path matters."""
         masses = _shares([route.mass for route in self._routes])
         softest = [max((law.shape[1] for law in r.laws), default=1.0) for r in self._routes]
-        return min(2 * float(masses @ softest), 1.0)
+        return min(2 * float(masses @ softest), 1.0) ** 2
 
     def _refit_background(self, row: int, record: Record, weights: Floats) -> None:
         """Match the weighted mean counts and levels, where they stand out from the noise."""
