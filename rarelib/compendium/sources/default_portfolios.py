@@ -56,7 +56,8 @@ def reference_tables() -> dict[str, pd.DataFrame]:
 
 
 def stored(path: str) -> pd.DataFrame:
-    return pd.read_csv(files.INPUTS / path, index_col="name", float_precision="round_trip")
+    # Through text, because the fast parser of pandas can lose the last bit.
+    return pd.read_csv(files.INPUTS / path, index_col="name", dtype=str).map(float)
 
 
 def kim_portfolio(seed: int | None = None, size: int = 100) -> "rl.DefaultPortfolio":
@@ -89,7 +90,7 @@ def _portfolio(
 def free_draws(
     portfolio: Callable[[int], "rl.DefaultPortfolio"], counts: Iterable[int], draws: int, rng: Rng
 ) -> pd.DataFrame:
-    """log P(at least k defaults in a year): a row for each of the seeds 0, 1, ..., a column per k."""
+    """log P(at least k defaults in a year): a row per seed from 0 on, and a column per k."""
     rows = []
     for model in map(portfolio, range(draws)):
         problems = {k: model.count_at_least(k, horizon=1) for k in counts}

@@ -37,7 +37,7 @@ def can_default(book: Book) -> NDArray[np.bool_]:
 def own_laws(book: Book, horizon: float) -> Floats:
     """Without contagion: each own factor's cumulative hazard, and its slope in the start."""
     factors = zip(*(column[:-1] for column in book[:4]), strict=True)
-    laws = [(transform(*diffusion, 1.0, horizon), start) for *diffusion, start in factors]
+    laws = [(transform(k, level, sigma, 1.0, horizon), start) for k, level, sigma, start in factors]
     return np.array([(-log_discount(law, start), law.slope) for law, start in laws]).T
 
 

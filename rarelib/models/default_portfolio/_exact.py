@@ -20,7 +20,6 @@ MAX_ORDER, TOLERANCE = 400, 1e-10
 
 def solve(book: Book, k: int, horizon: float, equal: bool) -> Solution:
     names = book.loading.size
-    equal = equal and k < names
     if k == (0 if equal else 1):
         quiet = log_survival(book, book.start, np.ones(names), horizon)
         if equal:

@@ -18,12 +18,13 @@ from rarelib.models.square_root import log_discount, transform
 
 METHOD = "quadrature over the common factor"
 NEARLY_CONSTANT = 1e-5  # Z's deviation over its mean, below which three points are enough
+RESOLVED = 1e5  # densities below exp(-RESOLVED) are only bounded
 DEPTH = 36.0  # the integrand is followed until its logarithm has fallen by this much
 
 
 def without_contagion(book: Book, k: int, horizon: float, equal: bool) -> Solution:
     own = own_laws(book, horizon)[0]
-    factor = _Integral(*(float(column[-1]) for column in book[:4]), horizon)
+    factor = _Integral(horizon, *(float(column[-1]) for column in book[:4]))
 
     def given(z: float) -> float:
         return _log_count(own + book.loading * z, k, equal)
@@ -57,7 +58,7 @@ def without_contagion(book: Book, k: int, horizon: float, equal: bool) -> Soluti
     while abs(fine - coarse) > 1e-10 and points < 900:
         points *= 2
         coarse, fine = trapezoid(2 * points // 3, 1), trapezoid(points, 2)
-    error = abs(fine - coarse) + rounding
+    error = abs(fine - coarse) + rounding if fine > -RESOLVED else math.inf
     doubt = f"The quadrature had converged only to {error:.0e} at its finest rule."
     return Solution(fine, error, METHOD, () if error < 1e-3 else (doubt,))
 
@@ -66,11 +67,11 @@ def without_contagion(book: Book, k: int, horizon: float, equal: bool) -> Soluti
 class _Integral:
     """The integral Z of a square-root diffusion up to the horizon."""
 
+    horizon: float
     reversion: float
     level: float
     volatility: float
     start: float
-    horizon: float
 
     @cached_property
     def mean(self) -> float:
@@ -80,7 +81,7 @@ class _Integral:
     @cached_property
     def deviation(self) -> float:
         """From Var Z = σ²∫E[x]·span², where a shock to x lives for `span` of the time left."""
-        from scipy import integrate
+        from scipy import integrate  # slow to load
 
         def shocks(time: float) -> float:
             law = transform(self.reversion, self.level, 0.0, 0.0, time)
@@ -128,7 +129,7 @@ class _Integral:
         # contour clear of a weak pole, and the distance is the contour's natural scale.
         best = int(np.argmin(exponents))
         risen = np.flatnonzero(exponents[best:] > exponents[best] + 0.5)
-        if risen.size == 0 or exponents[best] < -1e7:
+        if risen.size == 0 or exponents[best] < -RESOLVED:
             return float(exponents[best]) - math.log(z)  # too far out to matter, or to resolve
         centre = weights[best + risen[0]]
         scale, step = centre - weights[best], 0.1 / fineness

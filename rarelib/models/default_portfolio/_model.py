@@ -178,7 +178,7 @@ class DefaultPortfolio:
         horizon = checks.real("horizon", horizon, at_least=0)
         most = self._most_defaults(horizon)
         certain = k == 0 and (most == 0 or not equal)
-        event = (self._book, k, horizon, equal)
+        event = (self._book, k, horizon, equal and k < most)  # exactly all is at least all
         methods = (crude, cis, jam, poisson, shift, guided)
         return Problem(
             f"P({'exactly' if equal else 'at least'} {k} defaults by time {horizon:g})",

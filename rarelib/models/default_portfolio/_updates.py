@@ -92,9 +92,9 @@ def _tilt_changes(
     knots, _, names = traits.shape
     expected = np.tensordot(weights, paths.chances, 1)[:knots]
     picked, variance = np.zeros((2, around.shape[1], names + 1))
-    for step, who in enumerate(paths.who.T):
-        picked[step] = np.bincount(who + 1, pushes, names + 1)
-        variance[step] = np.bincount(who + 1, pushes**2, names + 1)
+    for j, who in enumerate(paths.who.T):
+        picked[j] = np.bincount(who + 1, pushes, names + 1)
+        variance[j] = np.bincount(who + 1, pushes**2, names + 1)
     picked, variance = around @ picked[:, 1:], around**2 @ variance[:, 1:]
     if pushes is not weights:
         picked += expected - np.tensordot(pushes, paths.chances, 1)[:knots]

@@ -1,0 +1,53 @@
+"""Kim and Shkolnik (2021), section 5.1, and Giesecke and Shkolnik (2011)."""
+
+import pandas as pd
+
+import rarelib as rl
+from benchmarks.case import Case, Rival
+from rarelib.compendium.sources.default_portfolios import giesecke_portfolio, kim_portfolio
+
+
+def cases() -> list[Case]:
+    # Both rivals have skewed weights. A short run understates their variance, and so the ratio.
+    network = kim_portfolio().count_at_least(20, horizon=1)
+    contagious = giesecke_portfolio("II").count_at_least(66, horizon=1)
+    return [
+        Case("Defaults, k = 20", network, [Rival("cis")], target=500, headline=True, seconds=3),
+        Case("Portfolio II, k = 66", contagious, [Rival("shift")], target=20, seconds=3),
+    ]
+
+
+def published() -> dict[str, rl.Problem]:
+    rows = {
+        "network": (kim_portfolio(), range(5, 25)),
+        "Portfolio I": (giesecke_portfolio("I"), range(2, 37, 2)),
+        "Portfolio II": (giesecke_portfolio("II"), range(32, 67, 2)),
+    }
+    return {
+        f"{name}, k = {k}": model.count_at_least(k, horizon=1)
+        for name, (model, counts) in rows.items()
+        for k in counts
+    }
+
+
+def scaling() -> pd.DataFrame:
+    """CPU microseconds per sample at k = 20; linear growth is a factor of 10."""
+    rows = {}
+    for method, samples in {"auto": 3000, "cis": 200, "shift": 300}.items():
+        row = rows[method] = {}
+        for names in (100, 1000):
+            # A shorter horizon keeps the event rare in the larger portfolio.
+            problem = kim_portfolio(seed=0, size=names).count_at_least(20, horizon=100 / names)
+            settings = {"beta": 0.14} if method == "shift" else {}
+            run = rl.estimate(
+                problem,
+                method=method,
+                samples=samples,
+                rng=1,
+                workers=1,
+                progress=False,
+                **settings,
+            )
+            row[f"{names} names"] = 1e6 * run.cpu_seconds / run.samples
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("method").reset_index()
+    return table.assign(growth=table["1000 names"] / table["100 names"])

@@ -1,0 +1,1 @@
+"""Reading a portfolio from the tables that users keep."""
