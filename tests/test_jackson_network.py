@@ -72,6 +72,7 @@ def test_methods_agree_with_the_solve_under_feedback(method, stations, start):
         tandem(0.1, 0.2, 0.7).overflow(40, [1]),
         tandem(0.1, 0.3, 0.3, 0.3).overflow(20),
         tandem(0.001, 1, 2).overflow(220),
+        tandem(1e-12, 1, 2).overflow(30, start=[3, 3]),
         tandem(0.97, 1, 3).overflow(40),
         tandem(0.1, 0.45, 0.45).overflow(80, start=[0, 30]),
         tandem(0.1, 0.7, 0.2).overflow(100, start=[50, 0]),

@@ -18,8 +18,9 @@ from rarelib.core.kernels import Floats, Ints
 from rarelib.core.problem import Pilot
 from rarelib.models.jackson_network._network import Mask, Overflow, reachable
 
-MAX_SLOPE = 25.0  # for stations without traffic, where a job is irreplaceable
+MAX_SLOPE = 50.0  # for stations without traffic, where a job is irreplaceable
 MAX_ROUTES = 12  # of one station, and as many of several
+MAX_FITTED = 150  # routes times stations, where each route needs a convex programme
 EMPTIED, NOT_EMPTIED, NEVER = 1, 0, -1
 
 
@@ -94,7 +95,8 @@ def _stages(event: Overflow, full: Mask) -> list[tuple[Mask, Floats]]:
     """
     used = np.append(event.intensities > 0, True)
     routing = event.flows.T / np.where(used, event.flows.sum(axis=0), 1)[:, None]
-    queues, stages = full.astype(float), []
+    queues = full.astype(float)
+    stages: list[tuple[Mask, Floats]] = []
     while queues.any() and len(stages) < MAX_ROUTES:
         served = event.rates
         for _ in range(200):
@@ -148,7 +150,7 @@ def _routes(event: Overflow, pilot: Pilot) -> list[tuple[int, ...]]:
     def score(members: frozenset[int]) -> float:
         if members not in scores:
             term = _pooled(event, np.isin(np.arange(event.start.size), list(members)))
-            scores[members] = term.offset + term.slopes @ event.start
+            scores[members] = term.offset + float(term.slopes @ event.start)
         return scores[members]
 
     whole, singles = frozenset(stations), [frozenset([i]) for i in stations]
@@ -167,8 +169,9 @@ def _routes(event: Overflow, pilot: Pilot) -> list[tuple[int, ...]]:
             current = best
     several = sorted((each for each in scores if len(each) > 1), key=score, reverse=True)
     fed = frozenset(event.fed.tolist())
+    most = min(MAX_ROUTES, MAX_FITTED // event.start.size) if _stocked(event) else MAX_ROUTES
     # The whole target keeps the formula at 1 or more wherever the overflow happens.
-    kept = dict.fromkeys([whole, fed or whole, *singles[:MAX_ROUTES], *several[:MAX_ROUTES]])
+    kept = dict.fromkeys([whole, fed or whole, *singles[:most], *several[:most]])
     return [tuple(sorted(members)) for members in kept]
 
 
@@ -233,7 +236,8 @@ def _log_ways(event: Overflow, term: Term, busy: Mask) -> float:
     Each further bottleneck brings a power of the level.
     """
     slope = -term.offset / event.level
-    jobs = np.arange(max(event.level - term.slopes @ event.start / max(slope, 1e-9), 0) + 2)
+    missing = event.level - float(term.slopes @ event.start) / max(slope, 1e-9)
+    jobs = np.arange(max(missing, 0) + 2)
     log_ways = np.where(jobs == 0, 0, -math.inf)
     for j in event.fed:
         if not busy[j] and term.slopes[j] < 0.95 * slope:

@@ -25,47 +25,51 @@ from rarelib.models.jackson_network._walk import (
     Chain,
     copy,
     count,
-    move,
     step_seconds,
     total_rate,
     unlimited,
 )
 
-STRIDE = 12  # steps between resamplings; STRIDE × MAX_SLOPE is well within the range of a float
+STRIDE = 12  # steps between resamplings; STRIDE × MAX_SLOPE is within the range of a float
 MAX_PARTICLES = 10**5
 SWARMS = (8, 24, 72, 216, 648)
 SWARM_SECONDS = 0.01  # a larger swarm would make the engine's first 1000 samples too slow
 PILOT_SECONDS = 0.1  # by the cost formula, for each size of swarm
 FAIRNESS = 0.4  # a term's particles go as its mass to this power
-LOG_FLOOR = -18.0  # a swarm that has lost this much, and found nothing, is thinned out
 
 
 class Guide(NamedTuple):
-    """The terms of ψ, with the network as each of them tilts it."""
+    """The terms of ψ, and the network as each tilts it. Terms run along the rows, for speed."""
 
     offsets: Floats
-    slopes: Floats
-    factors: Floats  # exp(slopes), a row for each station
-    bars: Ints
     ceilings: Floats
-    tilted: Chain
+    slopes: Floats
+    rises: Floats  # exp(slopes)
+    falls: Floats  # exp(-slopes)
+    bars: Floats  # by a station's history, -inf where that rules the term out and else 0
+    tilted_rates: Floats
+    tilted_routes: Floats  # by term, source and sink
     rates: Floats
     start: Ints
     inside: Ints
     level: int
 
+    @classmethod
+    def of(cls, event: Overflow, terms: list[_guide.Term]) -> "Guide":
+        offsets, slopes, bars, ceilings = map(np.array, zip(*terms, strict=True))
+        slopes = np.pad(slopes, ((0, 0), (0, 1)))
+        z = np.exp(slopes)
+        rates, routes = Chain.of(event.moves * z[:, None, :] / z[:, :, None])
+        barred = np.array([np.where(history == bars.T, -math.inf, 0) for history in (0, 1)])
+        tables = map(np.ascontiguousarray, (slopes.T, z.T, 1 / z.T, barred, rates.T, routes))
+        return cls._make([offsets, ceilings, *tables, event.rates, *event.padded(), event.level])
+
 
 def guided(event: Overflow, pilot: Pilot, *, particles: int | None = None) -> Sampler:
     if particles is not None:
         particles = checks.integer("particles", particles, at_least=1, at_most=MAX_PARTICLES)
-    terms = _guide.terms(event, pilot)
-    offsets, slopes, bars, ceilings = map(np.array, zip(*terms, strict=True))
-    slopes = np.pad(slopes, ((0, 0), (0, 1)))
-    z = np.exp(slopes)
-    tilted = Chain.of(event.moves * z[:, None, :] / z[:, :, None])
-    shape = (offsets, slopes, z.T.copy(), bars, ceilings, tilted, event.rates)
-    guide = Guide(*shape, *event.padded(), event.level)
-    seconds = step_seconds(event) * (2 + offsets.size / 3)
+    guide = Guide.of(event, _guide.terms(event, pilot))
+    seconds = 2 * step_seconds(event) + 6e-9 * guide.offsets.size
     for swarm in SWARMS if particles is None else (particles,):
         pilot.check()
         run = partial(_swarms, guide, swarm)
@@ -73,7 +77,7 @@ def guided(event: Overflow, pilot: Pilot, *, particles: int | None = None) -> Sa
         cost = seconds * (STRIDE + steps / max(drawn.size, 1))
         if 3 * cost > SWARM_SECONDS or _relative_variance(drawn) < 0.7:
             break
-    details = {"particles": swarm, "guide_terms": offsets.size}
+    details = {"particles": swarm, "guide_terms": guide.offsets.size}
     return Sampler(partial(unlimited, run), cost, details=details)
 
 
@@ -105,8 +109,8 @@ def _swarms(
                 _log_terms(guide, now[p], own[p], logs[p])
                 units[p] = own[p]
             log_best = _allot(logs[:alive], parts, max(log_found, log_floor), totals)
-            if log_floor == -math.inf:
-                log_floor = log_best + LOG_FLOOR
+            if log_floor == -math.inf:  # a swarm that finds nothing must also end some time
+                log_floor = log_best - 20 - 3 * guide.level
             born, kept, point = 0, 0, rng.random()
             for p in range(alive):
                 part = 0.0
@@ -134,13 +138,15 @@ def _swarms(
 @inlined
 def _log_terms(guide: Guide, particle: Ints, log_weight: float, logs: Floats) -> None:
     """The log of the particle's weight times each term of ψ."""
-    width = guide.start.size
+    width, slopes, bars = guide.start.size, guide.slopes, guide.bars
     for k in range(logs.size):
-        value, barred = guide.offsets[k], False
-        for i in range(width - 1):
-            value += guide.slopes[k, i] * particle[i]
-            barred |= guide.bars[k, i] == particle[width + i]
-        logs[k] = -math.inf if barred else log_weight + min(value, guide.ceilings[k])
+        logs[k] = guide.offsets[k]
+    for i in range(width - 1):
+        jobs, history = float(particle[i]), particle[width + i]
+        for k in range(logs.size):
+            logs[k] += slopes[i, k] * jobs + bars[history, i, k]
+    for k in range(logs.size):
+        logs[k] = log_weight + min(logs[k], guide.ceilings[k])
 
 
 @kernel
@@ -176,29 +182,38 @@ def _advance(
     guide: Guide, particle: Ints, shares: Floats, totals: Floats, rng: Rng
 ) -> tuple[float, bool]:
     """One stride: its log-likelihood ratio, -inf if the network empties; whether it overflowed."""
-    width, inside, factors = guide.start.size, guide.inside, guide.factors
-    state, (rates, routes) = particle[:width], guide.tilted
+    width, inside, rises, falls = guide.start.size, guide.inside, guide.rises, guide.falls
+    state, rates, routes = particle[:width], guide.tilted_rates, guide.tilted_routes
     jobs, held = count(state, inside)
     mass, growth, plain, stale = 1.0, 1.0, 0.0, True
     for _ in range(STRIDE):
         if stale:  # the set of busy stations has changed
             plain = total_rate(guide.rates, state)
             for k in range(shares.size):
-                totals[k] = 0.0
-                for i in range(width):
-                    totals[k] += rates[k, i] * (state[i] > 0)
+                totals[k] = rates[width - 1, k]
+            for i in range(width - 1):
+                if state[i]:
+                    for k in range(shares.size):
+                        totals[k] += rates[i, k]
         pull = 0.0
         for k in range(shares.size):
             pull += shares[k] * totals[k]
         mass *= pull / (growth * plain)
-        point, passed, term = rng.random() * pull, 0.0, 0
-        for k in range(shares.size - 1):
-            passed += shares[k] * totals[k]
-            term += passed <= point
-        source, sink = move(rates[term], routes[term], state, totals[term], rng)
+        point, term = rng.random() * pull, 0
+        while term < shares.size - 1 and point >= shares[term] * totals[term]:
+            point, term = point - shares[term] * totals[term], term + 1
+        point, source, sink = rng.random() * totals[term], 0, 0
+        for i in range(width - 1):
+            point -= rates[i, term] * (state[i] > 0)
+            source += point >= 0
+        point = rng.random()
+        for j in range(width - 1):
+            sink += routes[term, source, j] <= point
+        state[source] -= 1
+        state[sink] += 1
         growth = 0.0  # ψ over its value at the start of the stride
         for k in range(shares.size):
-            shares[k] *= factors[sink, k] / factors[source, k]
+            shares[k] *= rises[sink, k] * falls[source, k]
             growth += shares[k]
         jobs += (source == width - 1) - (sink == width - 1)
         held += inside[sink] - inside[source]

@@ -29,6 +29,8 @@ from rarelib.models.jackson_network._walk import (
 )
 
 MAX_BUNDLE = 256
+# The looser ones serve only where paths are so long that no run could get near such an error.
+TOLERANCES = [1e-12, 1e-9, 1e-6]
 
 
 class Plan(NamedTuple):
@@ -46,8 +48,10 @@ class Plan(NamedTuple):
     bundle: int
 
 
-def time_reversal(event: Overflow, pilot: Pilot, *, tolerance: float = 1e-12) -> Sampler:
-    tolerance = checks.real("tolerance", tolerance, at_least=0, at_most=1e-6)
+def time_reversal(event: Overflow, pilot: Pilot, *, tolerance: float | None = None) -> Sampler:
+    tolerances = TOLERANCES
+    if tolerance is not None:
+        tolerances = [checks.real("tolerance", tolerance, at_least=0, at_most=max(TOLERANCES))]
     used = event.intensities > 0
     if event.start[~used].any():
         raise Refused(
@@ -56,14 +60,11 @@ def time_reversal(event: Overflow, pilot: Pilot, *, tolerance: float = 1e-12) ->
     moves = event.flows.T / np.append(np.where(used, event.intensities, 1), 1)[:, None]
     slopes = np.append(np.where(used, event.slopes, 0), 0)
     start, inside = event.padded()
-    log_factor, safe = float(event.log_crossings[-1]), -math.inf
+    log_factor = float(event.log_crossings[-1])
     if event.start.any():
         # Each visit to the start stands for a stay of mean length 1 / (its total rate).
         leaving = event.rates[start > 0].sum()
         log_factor += slopes[:-1] @ event.start + math.log(event.rates[-1] / leaving)
-    elif tolerance:
-        # By Proposition 2.1, the chance of a return from x is of the order of crossings / ∏ρ^x.
-        safe = math.log(tolerance) - log_factor
     stations = event.start.size
     plan = Plan(
         Chain.of(np.ascontiguousarray(moves)),
@@ -74,18 +75,25 @@ def time_reversal(event: Overflow, pilot: Pilot, *, tolerance: float = 1e-12) ->
         event.fed,
         event.convolutions,
         event.entries.cumsum() / event.entries.cumsum()[-1],
-        safe,
-        log_factor - math.log1p(-SKIPPED),
+        safe=-math.inf,
+        log_factor=log_factor - math.log1p(-SKIPPED),
         patience=4 * stations * (event.level + stations),
         bundle=1,
     )
-    drawn, steps = _bundles(plan, PILOT_STEPS, pilot.rng, 200, pilot.halt)
+    for tolerance in tolerances:
+        if not event.start.any() and tolerance:
+            # By Proposition 2.1, the chance of a return from x is of the order crossings / ∏ρ^x.
+            plan = plan._replace(safe=math.log(tolerance) - log_factor)
+        drawn, steps = _bundles(plan, PILOT_STEPS, pilot.rng, 200, pilot.halt)
+        if drawn.size >= 20:
+            break
     length = steps / max(drawn.size, 1)
     # Many stations are seldom all empty at once. That wait hardly ever changes the outcome.
     plan = plan._replace(bundle=min(max(int(length / plan.patience), 1), MAX_BUNDLE))
     cost = step_seconds(event) * (3 * stations + length + (plan.bundle - 1) * plan.patience / 2)
     draw = partial(unlimited, partial(_bundles, plan))
-    return Sampler(draw, cost, details={"paths_per_sample": plan.bundle})
+    details = {"paths_per_sample": plan.bundle, "tolerance": 0 if event.start.any() else tolerance}
+    return Sampler(draw, cost, details=details)
 
 
 @kernel
