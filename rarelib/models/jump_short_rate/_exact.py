@@ -96,7 +96,7 @@ def _grid(model: Dynamics, maturity: float, points: int, reach: float) -> Grid:
         columns = np.minimum(np.abs(centres.astype(int)[..., None] + STENCIL), points - 1)
         cells = (columns.T + points * np.arange(len(centres))).T
         sums = np.bincount(cells.ravel(), weights.ravel(), len(centres) * points)
-        return sums.reshape(-1, points)
+        return sums.reshape(-1, points).astype(float)
 
     def averaged(targets: Floats, chances: Floats) -> Floats:
         places = np.arcsinh(np.sqrt(np.minimum(targets, highest) / knee)) / spacing

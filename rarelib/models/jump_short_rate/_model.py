@@ -102,7 +102,11 @@ class JumpShortRate:
         return exact(Problem(name, _methods={}, _auto="", _solver=solver, _known=problem._known))
 
     def lattice_price(self, maturity: float, *, steps: int) -> float:
-        """The bond's price on a recombining multinomial lattice. Its error falls like 1/steps."""
+        """The bond's price on a recombining multinomial lattice.
+
+        Its error falls like 1/steps. Jumps have nine branches, which leaves a small error of its
+        own if their deviation is 1 or more.
+        """
         from rarelib.models.jump_short_rate._lattice import price
 
         known = self.bond_price(maturity)._known
