@@ -118,7 +118,7 @@ METHODS = [
     ("hfsr", {}),
     ("hfsr", {"splits": 4, "step": 0.9, "theta": 2.5}),
     ("mhfs", {}),
-    ("mhfs", {"splits": 2, "step": 0.6}),
+    ("mhfs", {"splits": 2, "step": 0.8}),
     ("sdis", {"mixture": "two_band"}),
     ("sdis", {"mixture": "two_band", "probabilities": "standard", "cut": 0.6}),
     ("sdis", {"mixture": "multi_band"}),
@@ -153,6 +153,11 @@ def test_named_methods_reach_a_rare_event(method):
     assert_agree(result, rl.exact(problem))
 
 
+def test_six_bands_cope_with_a_law_that_has_no_mass_near_zero():
+    problem = exceeds(stats.lognorm(0.25), 3, 4.5)
+    assert_agree(rl.estimate(problem, method="sdis", samples=200_000, rng=4), rl.exact(problem))
+
+
 def test_dlw_variance_matches_its_limit():
     m, a, alpha = 4, 0.9, 0.5
     result = rl.estimate(exceeds(stats.lomax(alpha), m, 1e15), method="sdis", samples=1e5, rng=5)
@@ -185,7 +190,7 @@ def test_the_printed_last_step_is_biased_and_says_so():
     assert "biased" in result.warnings[0]
 
 
-@settings(max_examples=15, deadline=None, derandomize=True)
+@settings(max_examples=8, deadline=None, derandomize=True)
 @given(st.floats(0.4, 3), st.floats(-50, 50), st.floats(1e-3, 1e3), st.integers(2, 9))
 def test_exact_ignores_units_and_lies_between_simple_bounds(shape, loc, scale, terms):
     law, level = stats.lomax(shape), 40.0

@@ -118,7 +118,7 @@ def weight_moment(
     steps, upper_bands = probabilities.shape
     margin = (steps + 1) * max(-distribution.support()[0], 0)  # the most that terms can give back
     farthest = 1.5 * (max(b, 1) + margin)
-    grid = np.linspace(np.arcsinh(-margin - 0.01), np.arcsinh(farthest), 1500)
+    grid = np.linspace(np.arcsinh(-margin - 0.01), np.arcsinh(farthest), 1000)
     d = np.sinh(grid)[:, None]
     if upper_bands == 1:
         mixed, inner = d > 0, [cut * d]

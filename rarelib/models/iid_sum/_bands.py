@@ -21,7 +21,7 @@ MIXTURES = ("two_band", "multi_band", "square_root")
 TWO_BAND, MULTI_BAND, SQUARE_ROOT = range(3)
 REFLECTED = 4  # of the six bands, the one just short of d
 HAZARD_GAP = 0.1  # a* and a** of (4.7) and (4.8)
-LEAST_PROBABILITY = 1e-4  # a band that the pilot left empty must still be drawn
+LEAST_PROBABILITY = 0.01  # over the steps left: a band that the pilot missed must still be drawn
 MAX_PILOT_TERMS = 10**8
 BIASED = (
     "as_printed=True scores 1 once the sum has passed b before the last term. Terms can be "
@@ -88,7 +88,8 @@ def sdis_ce(
             if update == "printed":
                 credit[1] += credit[0]
             if credit[1:].sum() > 0:
-                updated[step] = np.maximum(credit[1:] / credit[1:].sum(), LEAST_PROBABILITY)
+                least = LEAST_PROBABILITY / (steps - step)
+                updated[step] = np.maximum(credit[1:] / credit[1:].sum(), least)
         walk = walk._replace(probabilities=updated / updated.sum(axis=1, keepdims=True))
     return _sampler(walk, warnings)
 
@@ -171,8 +172,8 @@ def _draw(walk: Walk, chosen: Any, rng: Rng, size: int, halt: Halt) -> Floats:
             if chosen.size:
                 chosen[step, i] = band
             low, high = _band(law, mixture, cut, d, band)
-            # There d - x is drawn from the law; that needs a density above 0 all over the band.
-            reflect = band == REFLECTED and law.kind != TABLE and d - high > lowest
+            # There d - x is drawn from the law; the law must then have mass all over that range.
+            reflect = band == REFLECTED and law.kind != TABLE and hazard(law, d - high) > 1e-3
             if reflect:
                 low, high = d - high, d - low
             start = hazard(law, low) if band else 0.0
@@ -180,7 +181,7 @@ def _draw(walk: Walk, chosen: Any, rng: Rng, size: int, halt: Halt) -> Floats:
             if not (span > 0 and start < math.inf):
                 log_weight = -math.inf
                 break
-            x = quantile(law, start - math.log(1 - span * rng.random()))
+            x = quantile(law, start - math.log1p(-span * rng.random()))
             log_weight += math.log(span / probabilities[step, band]) - start
             if reflect:
                 log_weight += log_density(law, d - x) - log_density(law, x)
