@@ -143,6 +143,7 @@ def test_cis_warns_of_pulses():
         (linear.count_equal(10, horizon=6), stats.poisson.logpmf(10, 180)),
         (linear.count_equal(40, horizon=1e-8), stats.poisson.logpmf(40, 5e-16)),
         (constant.count_at_least(12, horizon=1), stats.poisson.logsf(11, 2)),
+        (constant.count_at_least(5, horizon=10), stats.poisson.logsf(4, 20)),  # all but certain
     ],
 )
 def test_auto_covers(problem, log_truth):

@@ -106,6 +106,7 @@ def test_every_method_matches_exact(problem, method):
         queue(5, 5, 3, 2, 1).overflow(15, horizon=40),
         queue(1e-30, 1, 0, 1, 1).overflow(20, horizon=1),
         paper(1).overflow(5, horizon=0.02, start=1),
+        paper(1).overflow(3, horizon=0.1, start=6),  # all but certain
     ],
 )
 def test_auto_covers(problem):

@@ -49,6 +49,13 @@ def guided(
     paths = int(np.clip(20_000 / event.k, FEWEST_PATHS, 96 if setup.intensity.obstacle else 256))
     slopes, log_weights, tried = _fit(setup, paths, pilot)
     log_mean = _log_mean(log_weights)
+    if log_mean > math.log(0.6) and not event.exactly:
+        # All but certain: the rare event is then the complement, and the true pace would miss it.
+        fewer = setup._replace(event=Count(event.k - 1, event.horizon, exactly=True))
+        slower, log_fewer, tried_fewer = _fit(fewer, paths, pilot, or_fewer=True)
+        if _log_mean(log_fewer) < math.log(0.03 if _variance(log_fewer) < 3 else 0.001):
+            draw = partial(_draw_complement, fewer, slower)
+            return setup.sampler(draw, tried_fewer / paths, times="complement")
     if log_mean > math.log(0.6):  # not rare: at the true pace no weight exceeds 1
         draw = partial(_draw, setup, np.zeros(FEATURES))
         return setup.sampler(draw, tried / paths, times="true")
@@ -70,14 +77,18 @@ def guided(
     return setup.sampler(partial(_draw, setup, slopes), per_path, times="fitted")
 
 
-def _fit(setup: Setup, paths: int, pilot: Pilot) -> tuple[Floats, Floats, int]:
+def _fit(
+    setup: Setup, paths: int, pilot: Pilot, or_fewer: bool = False
+) -> tuple[Floats, Floats, int]:
     """The cross-entropy method: the slopes, and the last round's log-weights and panels."""
     slopes = np.zeros(FEATURES)
     slopes[1 if setup.event.exactly else 2] = 1  # about right for a Poisson process
     good_rounds = 0
     for _ in range(MAX_ROUNDS):
         steps = np.zeros((paths, setup.event.k, DRAWN + 1))
-        log_weights, tried = setup.run(_paced, slopes, steps, pilot.rng, paths, pilot.halt)
+        log_weights, tried = setup.run(
+            _paced, or_fewer, slopes, steps, pilot.rng, paths, pilot.halt
+        )
         pilot.check()
         hits = np.isfinite(log_weights)
         if hits.sum() < 4:  # time ran out on nearly every path
@@ -135,7 +146,14 @@ def _variance(log_weights: Floats) -> float:
 
 
 def _draw(setup: Setup, slopes: Floats, rng: Rng, size: int, halt: Halt) -> Floats:
-    return setup.run(_paced, slopes, np.empty((0, 0, 0)), rng, size, halt)[0]
+    return setup.run(_paced, False, slopes, np.empty((0, 0, 0)), rng, size, halt)[0]
+
+
+def _draw_complement(fewer: Setup, slopes: Floats, rng: Rng, size: int, halt: Halt) -> Floats:
+    logs = fewer.run(_paced, True, slopes, np.empty((0, 0, 0)), rng, size, halt)[0]
+    with np.errstate(divide="ignore"):
+        # The cut at 1 is 30 times the mean weight or more, and 1000 times if they are uneven.
+        return np.log1p(-np.exp(np.minimum(logs, 0)))
 
 
 @inlined
@@ -162,13 +180,17 @@ def _paced(
     event: Count,
     grid: Grid,
     table: Floats,
+    or_fewer: bool,
     slopes: Floats,
     steps: Floats,
     rng: Rng,
     size: int,
     halt: Halt,
 ) -> tuple[Floats, int]:
-    """The log-weights, and the panels tried. Each step is recorded in `steps`, if it has room."""
+    """The log-weights, and the panels tried. Each step is recorded in `steps`, if it has room.
+
+    With `or_fewer`, a path also scores the chance of stopping at each count on its way.
+    """
     k, horizon, exactly = event
     log_weights, features, panels = np.empty(size), np.empty(FEATURES), 0
     fitted = False
@@ -177,11 +199,11 @@ def _paced(
     # Now and then a slow step, or the weight of an unusually long pause would be huge.
     caution = 0.2 / (k + 4) if fitted else 0.0
     for sample in range(size):
-        log_weight, time = 0.0, 0.0
+        log_weight, log_stopped, time = 0.0, -math.inf, 0.0
         for count in range(k + exactly):
             last = count == k + exactly - 1
-            unit = 1.0 if last else math.inf
-            enough = math.inf if exactly else 50.0 if last else 50.0 * k
+            unit = 1.0 if last or or_fewer else math.inf
+            enough = 1e100 if exactly else 50.0 if last else 50.0 * k
             reach, rows, tried = integrate(
                 intensity, past, count, time, horizon, enough, unit, grid, table, halt
             )
@@ -189,6 +211,8 @@ def _paced(
             if last:  # only whether another event comes matters, so it is not drawn
                 log_weight += -reach if exactly else math.log(-math.expm1(-reach))
                 break
+            if or_fewer:
+                log_stopped = np.logaddexp(log_stopped, log_weight - reach)
             if reach == 0 or halt[0]:
                 log_weight = -math.inf
                 break
@@ -210,7 +234,7 @@ def _paced(
                 for i in range(FEATURES):
                     step[i] = features[i]
                 step[LOG_REACH], step[SHARE], step[DRAWN] = math.log(reach), share, 1.0
-        log_weights[sample] = log_weight
+        log_weights[sample] = np.logaddexp(log_weight, log_stopped)
         if halt[0]:
             break
     return log_weights, panels

@@ -149,14 +149,17 @@ def _pick(log_shares: Floats, rng: Rng) -> int:
 def _log_lead(gap: int, ups: float, downs: float, rng: Rng) -> float:
     """A log-weight for P(Poisson(ups) - Poisson(downs) >= gap).
 
-    The downs are drawn at their saddle point, and the ups are scored exactly.
+    The downs are drawn at their saddle point, and the ups are scored exactly. If the event is
+    likely, the same is done for its complement, whose weights stay below 1.
     """
-    mean = downs
-    if gap > ups - downs:
-        total = math.hypot(gap, 2 * math.sqrt(ups) * math.sqrt(downs))
-        mean = 2 * ups * downs / (total + gap) if gap > 0 else (total - gap) / 2
+    likely = gap - 0.5 <= ups - downs
+    if likely:
+        gap, ups, downs = 1 - gap, downs, ups
+    total = math.hypot(gap, 2 * math.sqrt(ups) * math.sqrt(downs))
+    mean = 2 * ups * downs / (total + gap) if gap > 0 else (total - gap) / 2
     if downs > 0:
         mean = max(mean, 0.1)  # a count that is nearly always 0 would hide its variance
     count = rng.poisson(mean)
     log_ratio = mean - downs + (count * math.log(downs / mean) if count else 0.0)
-    return log_ratio + log_poisson_tail(gap + count, ups)
+    log_weight = log_ratio + log_poisson_tail(gap + count, ups)
+    return math.log1p(-math.exp(min(log_weight, 0.0))) if likely else log_weight
