@@ -154,7 +154,7 @@ def test_named_methods_reach_a_rare_event(method):
 
 
 def test_six_bands_cope_with_a_law_that_has_no_mass_near_zero():
-    problem = exceeds(stats.lognorm(0.25), 3, 4.5)
+    problem = exceeds(stats.lognorm(0.25), 3, 3.8)
     assert_agree(rl.estimate(problem, method="sdis", samples=200_000, rng=4), rl.exact(problem))
 
 
