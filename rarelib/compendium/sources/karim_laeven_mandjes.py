@@ -49,15 +49,16 @@ def experiments(
         trial = rl.estimate(problem, method=method, samples=2000, rng=rng, **settings)
     except rl.Refused:
         return Experiments()
-    unit = rl.estimate(problem, samples=200, rng=rng).log_value  # weights may underflow
-    if unit == -math.inf:
+    if trial.value == trial.rel_error == 0:  # the event is impossible
         return Experiments()
+    unit = trial.log_value if trial.hits else 0.0  # weights may underflow
+    guess = trial.relative_variance / precision**2 if trial.hits >= MIN_HITS else 100_000
     seconds = trial.cpu_seconds / max(trial.samples, 1)
     waiting, powers, counts = np.empty(0), np.zeros(5), list[int]()
     while len(counts) < repeats:
         if waiting.size > MAX_RUNS:
             return Experiments(seconds_per_run=seconds)
-        wanted = (repeats - len(counts)) * np.mean(counts) if counts else waiting.size / 2
+        wanted = 1.1 * (repeats - len(counts)) * (np.mean(counts) if counts else guess)
         size = int(min(max(wanted, 2000), 500_000))
         logs = rl.log_weights(problem, method=method, samples=size, rng=rng, **settings)
         hits = np.exp(logs[logs > -math.inf] - unit)
