@@ -247,6 +247,16 @@ def test_distribution_and_risk_match_the_exact_law():
         assert abs(row.expected_shortfall - shortfall) <= Z * row.std_error < 0.1
 
 
+def test_distribution_finds_the_total_collapse_under_strong_contagion():
+    rates = (30 - np.arange(31)) * (1e-5 + 5.0 * np.arange(31))
+    exact = linalg.expm(np.diag(-rates) + np.diag(rates[:-1], 1))[0]
+    law = constant_rates([1e-5] * 30, 5.0).count_distribution(horizon=1, samples=3000, rng=16)
+    table = law.table
+    assert (abs(table.probability - exact) <= Z * table.std_error).all()
+    assert (table.std_error < 0.15 * exact).all()
+    assert table.std_error[30] < 0.01 * exact[30]
+
+
 def test_a_cut_distribution_keeps_its_tail_and_refuses_levels_beyond_it():
     model = portfolio(30)
     law = model.count_distribution(horizon=1, up_to=6, samples=1000, rng=13)

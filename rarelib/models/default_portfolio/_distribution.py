@@ -179,13 +179,15 @@ def _guides(terrain: Terrain, most: int, up_to: int | None, pilot: Pilot) -> lis
         k = min(done + 1 + int(0.2 * min(done, most - done)), last)
         if done < ALWAYS_UP_TO:
             k = min(k, ALWAYS_UP_TO)
+        if k == most:  # these defaults need not wait for the horizon, unlike a cascade cut short
+            return [*guides, fit(terrain, k, False, pilot).guide._replace(closed=True)]
         before, found = found, fit(terrain, k, True, pilot, near=found.guide)
         for between in range(done + 1, k):
             low, high = stretched(before.guide, between), stretched(found.guide, between)
             guides.append(blend(low, high, (between - done) / (k - done)))
         guides.append(found.guide)
         fading = found.log_value < min(before.log_value, math.log(SMALLEST_TAIL))
-        if k < most and (k == last or (up_to is None and k >= ALWAYS_UP_TO and fading)):
+        if k == last or (up_to is None and k >= ALWAYS_UP_TO and fading):
             rest = fit(terrain, k + 1, False, pilot)
             if k == last or rest.log_value < math.log(SMALLEST_TAIL):
                 return [*guides, rest.guide]

@@ -27,7 +27,8 @@ SEARCH_SECONDS, LAST_ROUND_SECONDS = 3.0, 0.06  # by the cost formula, never by 
 class Fit(NamedTuple):
     guide: Guide
     log_value: float  # the last round's estimate
-    log_largest: float  # and its largest weight
+    log_largest: float  # its largest weight
+    evenness: float  # and its effective share of the paths
 
 
 @dataclass(frozen=True)
@@ -95,9 +96,14 @@ def fit(
     polish: bool = True,
 ) -> Fit:
     """A guide for exactly or at least k defaults, starting from that of a `near` count if given."""
-    if near is None or near.forced == 0:
-        return _refine(terrain, _first_guide(terrain, k, equal, pilot), pilot, polish)
-    return _refine(terrain, stretched(near, k), pilot, polish=False, warm=True)
+    fits = []
+    if near is not None and near.forced:
+        fits.append(_refine(terrain, stretched(near, k), pilot, polish=False, warm=True))
+    if not fits or fits[0].evenness < 0.15:  # the way to this count may be a different one
+        first = _first_guide(terrain, k, equal, pilot)
+        fits.append(_refine(terrain, first, pilot, polish and not fits))
+    # A guide that misses the main way has a far lower estimate, however even its weights are.
+    return max(fits, key=lambda each: each.log_value + math.log(each.evenness + 1e-300))
 
 
 def stretched(guide: Guide, k: int) -> Guide:
@@ -193,7 +199,7 @@ def _refine(terrain: Terrain, guide: Guide, pilot: Pilot, polish: bool, warm: bo
     steps, names = guide.places.size, guide.curiosity.size
     if steps == 0:
         log_value = float(terrain.walk(guide, pilot.rng, 1, pilot.halt).logs[0])
-        return Fit(guide, log_value, log_value)
+        return Fit(guide, log_value, log_value, 1.0)
     fixed = np.vstack([terrain.traits[1:], terrain.book.loading])
     traits = np.broadcast_to(fixed, (len(guide.tilts) - 1, *fixed.shape))
     traits = np.concatenate([traits, _thrift(terrain, steps, guide.closed)[:, None]], axis=1)
@@ -229,7 +235,8 @@ def _refine(terrain: Terrain, guide: Guide, pilot: Pilot, polish: bool, warm: bo
         paths = draw(guide, size, WANDER)
         guide = cross_entropy(guide, paths, True)
     log_value = float(np.logaddexp.reduce(paths.logs)) - math.log(size)
-    return Fit(guide._replace(wander=WANDER / steps), log_value, float(paths.logs.max()))
+    guide = guide._replace(wander=WANDER / steps)
+    return Fit(guide, log_value, float(paths.logs.max()), _effective(paths.logs) / size)
 
 
 def _approach(guide: Guide, traits: Floats, draw: Callable[[Guide], Paths]) -> Guide:
