@@ -91,7 +91,7 @@ def test_auto_agrees_with_the_pricing_equation_on_odd_parameters(changes, maturi
 
 def test_cis_keeps_its_mean_and_error_when_weights_exceed_one():
     problem = MODELS["printed"].bond_price(10)
-    assert rl.log_weights(problem, method="cis", samples=5000, rng=4)[1].max() > 0
+    assert rl.log_weights(problem, method="cis", samples=5000, rng=4).max() > 0
     result = rl.estimate(problem, method="cis", samples=5000, rng=4)
     loss = result.related["1 - price"]
     assert result.value == pytest.approx(1 - loss.value, rel=1e-10)

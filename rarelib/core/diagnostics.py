@@ -7,6 +7,7 @@ import numpy as np
 
 from rarelib.core.kernels import Floats
 from rarelib.core.moments import FOURTHS, HITS, LOG_UNIT, MEAN, ONES, SQUARES, Moments
+from rarelib.core.problem import OneMinus, Output
 
 FEW = 30  # hits, misses or effective samples below which the normal approximation is poor
 UNSTEADY_VARIANCE = 0.2  # relative variance of the sample variance; 1/m if m weights carry it
@@ -22,8 +23,15 @@ class Reading(NamedTuple):
     effective_samples: float
 
 
-def read(moments: Moments, output: int | tuple[int, int]) -> Reading:
-    """The mean of one score, or the ratio of two means with its delta-method error."""
+def read(moments: Moments, output: Output) -> Reading:
+    """An output's value and error; for a ratio, by the delta method."""
+    if isinstance(output, OneMinus):
+        rest = read(moments, output.score)
+        if rest.log_value >= 0:
+            return rest._replace(log_value=-math.inf, rel_error=math.inf)
+        mean = math.exp(rest.log_value)
+        rel_error = rest.rel_error * mean / (1 - mean) if rest.hits else math.inf
+        return rest._replace(log_value=math.log1p(-mean), rel_error=rel_error)
     if isinstance(output, tuple):
         return _read_ratio(moments, *output)
     n, row = moments.samples, moments.scores[output].tolist()
@@ -58,8 +66,12 @@ def is_indicator(moments: Moments, score: int) -> bool:
     return bool(0 < moments.scores[score, ONES] == moments.scores[score, HITS])
 
 
-def doubts(moments: Moments, output: int | tuple[int, int]) -> tuple[str, ...]:
+def doubts(moments: Moments, output: Output) -> tuple[str, ...]:
     """Sentences that say why this output's error bar cannot be trusted; none if it can."""
+    if isinstance(output, OneMinus):
+        if read(moments, output.score).log_value >= 0:
+            return ("The complement came out above 1: the value is unknown, not zero.",)
+        output = output.score
     scores = output if isinstance(output, tuple) else (output,)
     return tuple(filter(None, (_doubt(moments, score) for score in scores)))[:1]
 

@@ -13,7 +13,7 @@ import numpy as np
 from rarelib.core import batches, checks, clock, diagnostics
 from rarelib.core.kernels import Floats, Halt
 from rarelib.core.moments import Moments
-from rarelib.core.problem import NoExactSolution, Pilot, Problem, Sampler
+from rarelib.core.problem import NoExactSolution, Output, Pilot, Problem, Sampler
 from rarelib.core.progress import ProgressBar
 from rarelib.core.result import Estimate
 from rarelib.core.stopping import StoppingRule
@@ -123,7 +123,8 @@ def log_weights(
 ) -> Floats:
     """The log-weights that `estimate` averages for the same arguments; -inf marks a miss.
 
-    Use it to study a method. A method with several scores per sample gives one row for each.
+    Use it to study a method. A method with several scores per sample gives one row for each, and
+    the bond's "cis" gives the weights of 1 - price.
     Unlike `estimate` it runs on one thread and keeps every sample, up to 1e8 of them.
     """
     prepare = _checked(problem)._prepare(method, settings)
@@ -215,9 +216,7 @@ def _sample(
     return replace(main, warnings=warnings, related=related)
 
 
-def _reading(
-    run: Estimate, sampler: Sampler, moments: Moments, output: int | tuple[int, int]
-) -> Estimate:
+def _reading(run: Estimate, sampler: Sampler, moments: Moments, output: Output) -> Estimate:
     reading = diagnostics.read(moments, output)
     indicator = isinstance(output, int) and (
         diagnostics.is_indicator(moments, output)

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -38,6 +38,17 @@ class Solution(NamedTuple):
 
 
 @dataclass(frozen=True)
+class OneMinus:
+    """1 minus the mean of a score, whose single weights may well exceed 1."""
+
+    score: int
+
+
+# The mean of a score, the ratio of the means of a (numerator, denominator) pair, or a complement.
+Output: TypeAlias = int | tuple[int, int] | OneMinus
+
+
+@dataclass(frozen=True)
 class Pilot:
     """What a method may use while it tunes itself. Its stream never enters the estimate."""
 
@@ -66,8 +77,7 @@ class Sampler:
     indicator
         Whether each weight is 0 or 1, which bounds the value even when nothing was hit.
     output, related
-        The score to estimate, or a (numerator, denominator) pair of scores for a ratio of
-        means; and other named outputs of the same run.
+        What to estimate from the scores, and other named outputs of the same run.
     warnings, details
         Passed on to the result: a known bias; fitted values and settings.
     """
@@ -75,8 +85,8 @@ class Sampler:
     draw: Callable[[Rng, int, Halt], Floats]
     cost: float
     indicator: bool = False
-    output: int | tuple[int, int] = 0
-    related: Mapping[str, int | tuple[int, int]] = field(default_factory=dict)
+    output: Output = 0
+    related: Mapping[str, Output] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     details: Mapping[str, Any] = field(default_factory=dict)
 

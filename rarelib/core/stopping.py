@@ -4,6 +4,7 @@ import math
 
 from rarelib.core import checks, clock, diagnostics
 from rarelib.core.moments import Moments
+from rarelib.core.problem import Output
 
 DEFAULT_REL_ERROR = 0.01
 DEFAULT_SECONDS = 60.0
@@ -36,7 +37,7 @@ class StoppingRule:
         self._started = clock.wall()
         self._precise_since = math.inf
 
-    def reached(self, moments: Moments, output: int | tuple[int, int]) -> str | None:
+    def reached(self, moments: Moments, output: Output) -> str | None:
         """The limit on precision or samples that these moments meet. Call once per batch."""
         if self.rel_error is not None and moments.samples >= MIN_SAMPLES:
             reading = diagnostics.read(moments, output)

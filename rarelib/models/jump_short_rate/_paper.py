@@ -7,7 +7,7 @@ import numpy as np
 
 from rarelib.core import checks
 from rarelib.core.kernels import Floats, Halt, Rng, kernel
-from rarelib.core.problem import Pilot, Refused, Sampler
+from rarelib.core.problem import OneMinus, Pilot, Refused, Sampler
 from rarelib.models.jump_short_rate._dynamics import LOG_NEGLIGIBLE, Dynamics, jumped
 from rarelib.models.square_root import draw_end, log_bridge, transform
 
@@ -20,7 +20,8 @@ def cis(model: Dynamics, maturity: float, pilot: Pilot) -> Sampler:
             'method "cis" freezes the jump intensity at its start, which is 0 here; use "auto"'
         )
     cost = 250e-9 * model.events(maturity)
-    return Sampler(partial(_cis_scores, model, maturity), cost, related={"1 - price": 1})
+    draw = partial(_log_losses, model, maturity)
+    return Sampler(draw, cost, output=OneMinus(0), related={"1 - price": 0})
 
 
 def trapezoid(model: Dynamics, maturity: float, pilot: Pilot, *, steps: int = 100) -> Sampler:
@@ -31,38 +32,6 @@ def trapezoid(model: Dynamics, maturity: float, pilot: Pilot, *, steps: int = 10
         warnings=(f"The trapezoidal scheme is biased by its step of {maturity / steps:.3g}.",),
         details={"steps": steps, "step": maturity / steps},
     )
-
-
-def _cis_scores(model: Dynamics, maturity: float, rng: Rng, size: int, halt: Halt) -> Floats:
-    """The logs of 1 - L, and of Algorithm 3's weight L."""
-    log_losses = _log_losses(model, maturity, rng, size, halt)
-    losses = np.exp(log_losses)
-    with np.errstate(divide="ignore"):
-        prices = np.log1p(-losses) if losses.max() <= 1 else np.log(_stand_ins(losses))
-    return np.array([prices, log_losses])
-
-
-def _stand_ins(losses: Floats) -> Floats:
-    """Weights that are not negative, with the same mean and variance as 1 - `losses`.
-
-    The engine keeps only moments of logged weights, so the estimate and its error are unchanged.
-    Powers of the losses keep their tail, for the diagnostics. In a batch too small or too wild
-    for a match, the mean alone is kept, and cut off at 0.
-    """
-    from scipy import optimize  # slow to load, and seldom needed
-
-    mean, shape = max(1 - losses.mean(), 0.0), losses / losses.max()
-
-    def powered(power: float) -> Floats:
-        raised = np.maximum(shape, 1e-300) ** power
-        return mean * raised / raised.mean()
-
-    def excess(power: float) -> float:
-        return float(powered(power).std() - losses.std())
-
-    steepest = 1e3
-    matched = excess(0) < 0 < excess(steepest)
-    return powered(optimize.brentq(excess, 0, steepest, xtol=1e-10) if matched else steepest)
 
 
 @kernel
