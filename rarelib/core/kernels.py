@@ -31,8 +31,30 @@ def inlined(function: _Function) -> _Function:
     return _compiled(function, forceinline=True)
 
 
+def lean(function: _Function) -> _Function:
+    """A kernel that allocates nothing. It skips reference counts, which for a tuple of arrays
+    cost more than a step of a path.
+    """
+    return _compiled(function, _nrt=False)
+
+
+def inner(function: _Function) -> _Function:
+    """A lean kernel that only kernels call: unpacking its arguments from Python compiles slowly."""
+    return _compiled(function, _nrt=False, no_cpython_wrapper=True)
+
+
+def vectorised(function: _Function) -> _Function:
+    """An inner, inlined kernel that is free to reorder sums, which allows vector instructions."""
+    reorder = {"reassoc", "contract", "nsz"}
+    return _compiled(
+        function, _nrt=False, no_cpython_wrapper=True, forceinline=True, fastmath=reorder
+    )
+
+
 def _compiled(function: _Function, **options: Any) -> _Function:
-    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(
+        function
+    )
     if compiled is function:  # NUMBA_DISABLE_JIT
         return function
     try:

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rarelib.core.kernels import Floats, Rng, kernel
-from rarelib.models.default_portfolio._compile import inner, vectorised
+from rarelib.core.kernels import Floats, Rng, inner, kernel, vectorised
 from rarelib.models.square_root import Transform, draw_end, log_discount, transform
 
 MAX_NAMES = 5000  # the contagion matrix is dense, and held twice: 400 MB at this size

@@ -6,10 +6,9 @@ import math
 import numpy as np
 from scipy import special
 
-from rarelib.core.kernels import Floats, Ints, kernel
+from rarelib.core.kernels import Floats, Ints, inner, kernel
 from rarelib.core.problem import NoExactSolution, Solution
 from rarelib.models.default_portfolio._book import Book, factor_law, log_survival
-from rarelib.models.default_portfolio._compile import inner
 from rarelib.models.default_portfolio._independent import without_contagion
 from rarelib.models.square_root import log_discount
 

@@ -11,10 +11,9 @@ A guide decides three things at each default:
 import math
 from typing import NamedTuple
 
-from rarelib.core.kernels import Floats, Rng
+from rarelib.core.kernels import Floats, Rng, inner
 from rarelib.models.default_portfolio import _hazards
 from rarelib.models.default_portfolio._book import Book, draw_given_event
-from rarelib.models.default_portfolio._compile import inner
 from rarelib.models.default_portfolio._hazards import Rates
 from rarelib.models.square_root import Transform, draw_end
 

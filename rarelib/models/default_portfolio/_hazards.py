@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rarelib.core.kernels import Floats, Ints
+from rarelib.core.kernels import Floats, Ints, vectorised
 from rarelib.models.default_portfolio._book import Book
-from rarelib.models.default_portfolio._compile import vectorised
 
 _TAYLOR = tuple(1 / math.factorial(power) for power in range(14, 0, -1))
 

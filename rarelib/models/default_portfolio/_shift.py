@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from rarelib.core import checks
-from rarelib.core.kernels import Floats, Halt, Rng, kernel
+from rarelib.core.kernels import Floats, Halt, Rng, inner, kernel
 from rarelib.core.problem import Pilot, Sampler
 from rarelib.models.default_portfolio._book import (
     Book,
@@ -20,7 +20,6 @@ from rarelib.models.default_portfolio._book import (
     log_survival,
     strike,
 )
-from rarelib.models.default_portfolio._compile import inner
 from rarelib.models.square_root import Transform, draw_end
 
 OVERRUN = 20  # horizons after which the search gives up on a path

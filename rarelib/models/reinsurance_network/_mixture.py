@@ -12,7 +12,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from rarelib.core.kernels import Floats, Halt, Ints, Rng, inlined
+from rarelib.core.kernels import Floats, Halt, Ints, Rng, inlined, inner, lean
 from rarelib.models.reinsurance_network._network import (
     EVERY_FACTOR,
     START,
@@ -20,8 +20,6 @@ from rarelib.models.reinsurance_network._network import (
     Network,
     draw_counts,
     enter_claims,
-    inner_kernel,
-    lean_kernel,
     level_of,
     open_books,
     room,
@@ -140,7 +138,7 @@ def _tilt_terms(net: Network, mixture: Mixture) -> Floats:
     return terms
 
 
-@lean_kernel
+@lean
 def _paths(
     rng: Rng,
     net: Network,
@@ -225,7 +223,7 @@ def _paths(
                 enter_claims(net, books, n, c)
 
 
-@inner_kernel
+@inner
 def _background(
     rng: Rng, net: Network, books: Books, mixture: Mixture, slots: _Slots, row: int, first: int
 ) -> None:
@@ -253,7 +251,7 @@ def _background(
         enter_claims(net, books, n, EVERY_FACTOR)
 
 
-@inner_kernel
+@inner
 def _chain(books: Books, mixture: Mixture, slots: _Slots) -> None:
     for c in range(slots.head.size):
         floor, head = mixture.floor[c], -1
@@ -266,7 +264,7 @@ def _chain(books: Books, mixture: Mixture, slots: _Slots) -> None:
         slots.head[c] = head
 
 
-@inner_kernel
+@inner
 def _log_tilt(books: Books, terms: Floats, slots: _Slots, periods: int) -> float:
     total = 0.0
     for c in range(slots.head.size):
@@ -277,7 +275,7 @@ def _log_tilt(books: Books, terms: Floats, slots: _Slots, periods: int) -> float
     return total
 
 
-@inner_kernel
+@inner
 def _lean(net: Network, books: Books, target: Ints, mixture: Mixture, slots: _Slots) -> None:
     """A common factor acts through every claim, so a busy period needs a smaller jump."""
     horizon, (insurers, d) = books.counts.shape[0], net.loadings.shape
@@ -306,7 +304,7 @@ def _lean(net: Network, books: Books, target: Ints, mixture: Mixture, slots: _Sl
         slots.norm[law] = total
 
 
-@inner_kernel
+@inner
 def _pick_slot(
     rng: Rng, books: Books, mixture: Mixture, slots: _Slots, law: int
 ) -> tuple[int, int]:
@@ -338,7 +336,7 @@ def _level_density(shape: Floats, law: int, level: float) -> float:
     return narrow + shape[law, WIDE] * (wide - narrow)
 
 
-@inner_kernel
+@inner
 def _log_jump_ratio(mixture: Mixture, slots: _Slots) -> float:
     """What strays and routes add to the log density ratio. Only chained slots have a part in it."""
     log_strays, sums = 0.0, slots.sums

@@ -7,12 +7,11 @@ logarithm of its tail probability, so every level is a standard exponential.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from rarelib.core.kernels import Floats, Ints, Rng, _compiled, inlined
+from rarelib.core.kernels import Floats, Ints, Rng, inlined, inner
 from rarelib.core.problem import Refused
 
 MAX_SLOTS = 2 * 10**7  # in a path's books, which keeps them below about 1 GB
@@ -20,18 +19,6 @@ MAX_AMOUNT = 1e200  # of a reserve, premium, deductible or scale
 LARGEST_DRAW = 1e250  # far beyond any reserve, and sums of it do not overflow
 # For a plain constant, numba would compile another copy of the kernel that it is passed to.
 START, EVERY_FACTOR = cast(int, np.int64(0)), cast(int, np.int64(-1))
-
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-
-
-def lean_kernel(function: _Function) -> _Function:
-    """A kernel that allocates nothing, and so need not count references to its many arrays."""
-    return _compiled(function, _nrt=False, no_cfunc_wrapper=True)
-
-
-def inner_kernel(function: _Function) -> _Function:
-    """A lean kernel that only kernels call. Unpacking these tuples from Python compiles slowly."""
-    return _compiled(function, _nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
 
 
 class Network(NamedTuple):
@@ -132,7 +119,7 @@ def level_of(size: float, index: float, scale: float, location: float) -> float:
     return index * math.log1p(max(size - location, 0.0) / scale)
 
 
-@inner_kernel
+@inner
 def draw_counts(rng: Rng, net: Network, books: Books, rates: Floats, first: int) -> None:
     """The numbers of claims in the periods from `first` on, with means `rates`."""
     counts, offsets, d = books.counts, books.offsets, net.loadings.shape[1]
@@ -162,7 +149,7 @@ def draw_counts(rng: Rng, net: Network, books: Books, rates: Floats, first: int)
             counts[n, d + i] = min(count, most)
 
 
-@inner_kernel
+@inner
 def enter_claims(net: Network, books: Books, n: int, factor: int) -> None:
     """Add up period n's claims (5.2) anew, for the insurers that `factor` bears on."""
     insurers, d = net.loadings.shape

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from rarelib.core import checks
-from rarelib.core.kernels import Floats, Halt, Ints, Rng, inlined
+from rarelib.core.kernels import Floats, Halt, Ints, Rng, inlined, lean
 from rarelib.core.problem import Pilot, Sampler
 from rarelib.models.reinsurance_network._network import (
     EVERY_FACTOR,
@@ -15,7 +15,6 @@ from rarelib.models.reinsurance_network._network import (
     Network,
     draw_counts,
     enter_claims,
-    lean_kernel,
     level_of,
     open_books,
     path_seconds,
@@ -86,7 +85,7 @@ def _draw(
     return scores
 
 
-@lean_kernel
+@lean
 def _paths(
     rng: Rng,
     net: Network,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rarelib.core.kernels import Floats, Halt, Ints
+from rarelib.core.kernels import Floats, Halt, Ints, inner, lean
 from rarelib.core.problem import Pilot
 from rarelib.models.reinsurance_network._network import (
     EVERY_FACTOR,
@@ -16,8 +16,6 @@ from rarelib.models.reinsurance_network._network import (
     Books,
     Network,
     enter_claims,
-    inner_kernel,
-    lean_kernel,
     open_books,
     room,
     size_at,
@@ -166,13 +164,13 @@ class Search:
         self._found[kind] = max(way, self._found.get(kind, way))
 
 
-@lean_kernel
+@lean
 def _enter_all(net: Network, books: Books) -> None:
     for n in range(books.counts.shape[0]):
         enter_claims(net, books, n, EVERY_FACTOR)
 
 
-@lean_kernel
+@lean
 def _shrink(
     net: Network,
     books: Books,
@@ -220,7 +218,7 @@ def _shrink(
     return True
 
 
-@inner_kernel
+@inner
 def _fails(
     net: Network, books: Books, target: Ints, places: Ints, levels: Floats, before: Floats
 ) -> bool:

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from rarelib.core.kernels import Floats, Ints
-from rarelib.models.reinsurance_network._network import Books, Network, inner_kernel, lean_kernel
+from rarelib.core.kernels import Floats, Ints, inner, lean
+from rarelib.models.reinsurance_network._network import Books, Network
 
 NO_SETTLEMENT = (
     "the settlement has no solution: reinsurers that keep none of their own business pass a "
@@ -14,7 +14,7 @@ NO_SETTLEMENT = (
 LARGEST_DEFICIT = 1e300
 
 
-@lean_kernel
+@lean
 def advance(net: Network, books: Books, target: Ints, first: int, last: int) -> int:
     """Settle periods `first` to `last` - 1; the one that ends the last of `target`, or -1."""
     insurers, reinsurers = net.cession.shape
@@ -59,7 +59,7 @@ def advance(net: Network, books: Books, target: Ints, first: int, last: int) -> 
     return -1
 
 
-@inner_kernel
+@inner
 def lost_reserves(books: Books) -> float:
     """The sum of the insurers' deficits, each as it stood when that insurer failed."""
     total = 0.0
@@ -68,7 +68,7 @@ def lost_reserves(books: Books) -> float:
     return total
 
 
-@inner_kernel
+@inner
 def _reroute(net: Network, books: Books) -> None:
     """Spread each insurer's cession over its standing reinsurers (Assumption 5.1-ii)."""
     insurers, reinsurers = net.cession.shape
@@ -87,7 +87,7 @@ def _reroute(net: Network, books: Books) -> None:
                 books.kept[s] += net.retrocession[s, t]
 
 
-@inner_kernel
+@inner
 def _spill(net: Network, books: Books, n: int) -> None:
     """Pass the reinsurers' deficits ψ back to those who ceded to them; NaN if no ψ exists.
 
@@ -136,7 +136,7 @@ def _spill(net: Network, books: Books, n: int) -> None:
                 reserves[i] -= ceded * books.kept[s] / books.held[s] * deficit[s]
 
 
-@inner_kernel
+@inner
 def _solve(flow: Floats, leak: Floats, owed: Floats, active: Floats, deficit: Floats) -> None:
     """Solve (leak_s + Σ_t flow_st) ψ_s - Σ_t flow_ts ψ_t = owed_s among the active s.
 

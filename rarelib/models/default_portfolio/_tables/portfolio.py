@@ -7,6 +7,7 @@ import numpy as np
 
 from rarelib.core import checks
 from rarelib.core.kernels import Floats
+from rarelib.models.default_portfolio._book import MAX_NAMES
 from rarelib.models.default_portfolio._tables import sheets
 from rarelib.models.default_portfolio._tables.sheets import Sheet
 
@@ -27,6 +28,8 @@ def parameters(
     )
     columns = _columns(table)
     rows = _body(table)
+    if len(rows) > MAX_NAMES:
+        raise ValueError(f"{table.label} has {len(rows)} names; the limit is {MAX_NAMES}")
     names = _names(table, rows, columns.pop("name")[0], "name")
     values: dict[str, Any] = {column: [] for column in columns}
     for number, row in rows:
