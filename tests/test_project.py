@@ -47,7 +47,7 @@ def test_imports_go_one_way():
     """The kernel cache relies on this: it watches a model's own folder and the shared maths."""
     shared = [f"rarelib.models.{path.stem}" for path in (ROOT / "rarelib/models").glob("*.py")]
     for path in [*(ROOT / "rarelib/core").glob("*.py"), *(ROOT / "rarelib/models").rglob("*.py")]:
-        own = ".".join(path.parent.relative_to(ROOT).parts)
+        own = ".".join(path.parent.relative_to(ROOT).parts[:3])
         allowed = ["rarelib.core", *(shared if "models" in own else [])]
         allowed += [own] if own.count(".") == 2 else []
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):

@@ -92,6 +92,43 @@ class DefaultPortfolio:
         if self.names is not None:
             checks.store(self, names=_checked_names(self.names, size))
 
+    @classmethod
+    def from_table(
+        cls,
+        source: Any,
+        *,
+        common: SquareRootFactor,
+        contagion: Any = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        sheet: str | None = None,
+    ) -> "DefaultPortfolio":
+        """Read a portfolio from a DataFrame, or from a CSV or xlsx file.
+
+        Parameters
+        ----------
+        source
+            A row per name, with the columns name, reversion, level, volatility, start and
+            loading. With sensitivity and impact too, their outer product is the contagion.
+        common
+            The common factor.
+        contagion
+            In place of those two columns, a second table: a matrix labelled with the names, in
+            any order. The row is the name affected and the column the one that defaults.
+        encoding, decimal, sheet
+            The code page, the decimal mark and the worksheet of `source`, where the file leaves
+            them open. The first two also apply to `contagion`.
+
+        Raises
+        ------
+        ValueError
+            If a table is wrong or ambiguous. The message names the file, row and column.
+        """
+        from rarelib.models.default_portfolio._tables.portfolio import parameters  # loads pandas
+
+        found = parameters(source, contagion, encoding=encoding, decimal=decimal, sheet=sheet)
+        return cls(common=common, **found)
+
     def __repr__(self) -> str:
         return f"<DefaultPortfolio of {np.size(self.loading)} names; common={self.common!r}>"
 
