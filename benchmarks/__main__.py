@@ -3,14 +3,17 @@
 import argparse
 import pkgutil
 
-from benchmarks import machine, models, work
+from benchmarks import machine, models, peers, scaling, work
 
 SECTIONS = {
     "work": work.work,
     "one-percent": work.one_percent,
+    "tenfold": scaling.tenfold,
     "threads": machine.threads,
     "memory": machine.memory,
     "start": machine.start,
+    "peers-hawkes": peers.hawkes,
+    "peers-sums": peers.sums,
 }
 
 
@@ -22,6 +25,9 @@ def main() -> None:
     options = parser.parse_args()
     for name in options.only:
         print(f"\n## {name}\n{SECTIONS[name].__doc__}\n", flush=True)
+        if name.startswith("peers") and not peers.installed():
+            print("Skipped: pip install '.[peers]' brings the other packages.")
+            continue
         table = SECTIONS[name](options.models)
         print(table.to_string(index=False, na_rep="", float_format="{:.3g}".format), flush=True)
 

@@ -28,7 +28,7 @@ def one_percent(names: Sequence[str]) -> pd.DataFrame:
             continue
         for problem in module.published().values():
             rl.estimate(problem, samples=10, rng=0, progress=False)  # compile
-        seconds = pd.Series({k: _seconds_to_1_percent(v) for k, v in module.published().items()})
+        seconds = pd.Series({k: seconds_to_1_percent(v) for k, v in module.published().items()})
         rows.append(
             {
                 "model": module.__name__.rpartition(".")[2],
@@ -67,7 +67,7 @@ def _row(case: Case) -> dict[str, object]:
         "ratio": best / auto.work if auto.work else math.inf,
         "target": case.target,
         "met": "yes" if best >= case.target * auto.work else "NO",
-        "s to 1%": _seconds_to_1_percent(case.problem),
+        "s to 1%": seconds_to_1_percent(case.problem),
     }
 
 
@@ -94,7 +94,7 @@ def _forget_pilots() -> None:
                 member.cache_clear()
 
 
-def _seconds_to_1_percent(problem: rl.Problem) -> float:
+def seconds_to_1_percent(problem: rl.Problem) -> float:
     _forget_pilots()
     started = time.perf_counter()
     run = rl.estimate(problem, rel_error=0.01, rng=2, progress=False)

@@ -1,7 +1,5 @@
 """Kim and Shkolnik (2021), section 5.1, and Giesecke and Shkolnik (2011)."""
 
-import pandas as pd
-
 import rarelib as rl
 from benchmarks.case import Case, Rival
 from rarelib.compendium.sources.default_portfolios import giesecke_portfolio, kim_portfolio
@@ -28,26 +26,3 @@ def published() -> dict[str, rl.Problem]:
         for name, (model, counts) in rows.items()
         for k in counts
     }
-
-
-def scaling() -> pd.DataFrame:
-    """CPU microseconds per sample at k = 20; linear growth is a factor of 10."""
-    rows = {}
-    for method, samples in {"auto": 3000, "cis": 200, "shift": 300}.items():
-        row = rows[method] = {}
-        for names in (100, 1000):
-            # A shorter horizon keeps the event rare in the larger portfolio.
-            problem = kim_portfolio(seed=0, size=names).count_at_least(20, horizon=100 / names)
-            settings = {"beta": 0.14} if method == "shift" else {}
-            run = rl.estimate(
-                problem,
-                method=method,
-                samples=samples,
-                rng=1,
-                workers=1,
-                progress=False,
-                **settings,
-            )
-            row[f"{names} names"] = 1e6 * run.cpu_seconds / run.samples
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("method").reset_index()
-    return table.assign(growth=table["1000 names"] / table["100 names"])

@@ -6,7 +6,7 @@ import rarelib as rl
 from benchmarks.case import Case, Rival
 
 
-def _queue(n: int) -> rl.PeriodicQueue:
+def queue(n: int) -> rl.PeriodicQueue:
     return rl.PeriodicQueue(
         arrival_rate=0.5 * n,
         service_rate=0.7 * n,
@@ -21,7 +21,7 @@ def cases() -> list[Case]:
     rivals = []
     for method in ("cis", "rate_exchange"):
         first, second = (
-            _queue(25).weight_moment(50, horizon=1, start=2, method=method, order=order).log_value
+            queue(25).weight_moment(50, horizon=1, start=2, method=method, order=order).log_value
             for order in (1, 2)
         )
         rivals.append(Rival(method, relative_variance=math.expm1(second - 2 * first)))
@@ -29,4 +29,4 @@ def cases() -> list[Case]:
 
 
 def published() -> dict[str, rl.Problem]:
-    return {f"n = {n}": _queue(n).overflow(2 * n, horizon=1, start=n // 10) for n in range(1, 26)}
+    return {f"n = {n}": queue(n).overflow(2 * n, horizon=1, start=n // 10) for n in range(1, 26)}
