@@ -120,12 +120,12 @@ class Article:
         self._misprints[where] = entry
         display(HTML(formatting.misprint(**entry)))
 
-    def size(self, parameter: str, used: Any, *, source: Any) -> None:
+    def size(self, parameter: str, used: Any, *, source: Any, of: str = "the source") -> None:
         """Declare a size beside the source's own; the report lists those that fall short."""
         self._reduced.pop(parameter, None)
         if np.size(used) < np.size(source) or np.max(used) < np.max(source):
             self._reduced[parameter] = (
-                f"{parameter} is {used}, less than in the source; "
+                f"{parameter} is {used}, less than in {of}; "
                 f"-p {parameter} {str(source).replace(' ', '')} restores it."
             )
 
