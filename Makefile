@@ -8,7 +8,7 @@ reproduce: $(READY)  ## the quick profile, into build/
 	$(BIN)/rarelib reproduce
 
 test: $(READY)
-	$(BIN)/pytest -q --numprocesses 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadfile
 
 lint: $(READY)
 	$(BIN)/ruff check .

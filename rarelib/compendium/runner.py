@@ -190,12 +190,16 @@ def _kernel_class(scheduler: str | None) -> Any:
             return KernelSpec(
                 argv=[*command, "--HistoryManager.enabled=False", "--log-level=ERROR"],
                 language="python",
-                env={SCHEDULER_VARIABLE: scheduler or ""},
+                # The engine fills the cores, so that BLAS threads would only spin against it.
+                env={SCHEDULER_VARIABLE: scheduler or "", "OPENBLAS_NUM_THREADS": "1"},
             )
 
         def __init__(self, **options: Any) -> None:
             super().__init__(**options)
             self.started.append(self)
+
+        async def interrupt_kernel(self) -> None:  # type: ignore[override]
+            """Only a shutdown asks for this, and the idle kernel would print an alarm."""
 
         @classmethod
         def stop_all(cls) -> None:
