@@ -20,7 +20,7 @@ def test_every_model_is_audited_on_and_off_its_source():
 @pytest.mark.parametrize("case", OFF_PAPER, ids=lambda case: case.model)
 def test_the_default_covers_and_seldom_warns(case):
     truth = rl.exact(case.problem).value if case.truth is None else case.truth
-    shares = audit.audit(case, "auto", 500, SEEDS, truth)
+    shares = audit.audit(case, "auto", 2000, SEEDS, truth)
     assert shares["coverage"] * len(SEEDS) >= stats.binom.ppf(1e-3, len(SEEDS), 0.94)
     assert shares["warned"] <= 0.1
 

@@ -6,12 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from rarelib.core.kernels import Floats
-from rarelib.core.moments import FOURTHS, HITS, LOG_UNIT, MEAN, ONES, SQUARES, Moments
+from rarelib.core.moments import CUBES, FOURTHS, HITS, LOG_UNIT, MEAN, ONES, SQUARES, Moments
 from rarelib.core.problem import OneMinus, Output
 
 FEW = 30  # hits, misses or effective samples below which the normal approximation is poor
 UNSTEADY_VARIANCE = 0.2  # relative variance of the sample variance; 1/m if m weights carry it
-HEAVY_TAIL = 0.5  # Pareto shape from which the weights would have no variance
+# Skewness of the mean beyond which Cochran's rule distrusts the normal approximation. A run that
+# comes out low then has too small an error too, which matters once that error is large.
+SKEWED, LARGE_ERROR = 0.2, 0.05
+HEAVY_TAIL = 0.7  # Pareto shape beyond which averages converge too slowly to be of use
 
 
 class Reading(NamedTuple):
@@ -77,7 +80,7 @@ def doubts(moments: Moments, output: Output) -> tuple[str, ...]:
 
 
 def _doubt(moments: Moments, score: int) -> str | None:
-    n, (_, _, hits, effective) = moments.samples, read(moments, score)
+    n, (_, rel_error, hits, effective) = moments.samples, read(moments, score)
     if hits == 0:
         return f"No hits in {n:,} samples: the value is unknown, not zero."
     if hits < FEW:
@@ -99,6 +102,8 @@ def _doubt(moments: Moments, score: int) -> str | None:
             f"A few weights dominate the variance: about {1 / unsteadiness:.0f} of {n:,} carry "
             "it, and the true error may be much larger than stated."
         )
+    if rel_error > LARGE_ERROR and row[CUBES] > SKEWED * row[SQUARES] ** 1.5:
+        return "The weights are too skewed for so few samples: the value may be too low."
     if score == 0 and unsteadiness > UNSTEADY_VARIANCE / 4:
         shape = tail_shape(moments.tail, hits)
         if shape > HEAVY_TAIL:

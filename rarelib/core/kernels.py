@@ -52,9 +52,10 @@ def vectorised(function: _Function) -> _Function:
 
 
 def _compiled(function: _Function, **options: Any) -> _Function:
-    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(
-        function
-    )
+    # Spelled out, since numba lets a kernel inherit these from whichever caller compiles it first.
+    options = {"_nrt": True, "fastmath": False, "forceinline": False} | options
+    common = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    compiled = numba.njit(**common, **options)(function)
     if compiled is function:  # NUMBA_DISABLE_JIT
         return function
     try:
