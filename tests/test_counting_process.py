@@ -155,6 +155,12 @@ def test_auto_covers(problem, log_truth):
     assert abs(errors.mean()) < 4 * stated.mean() / math.sqrt(30)
 
 
+@pytest.mark.parametrize(("k", "horizon"), [(30, 6), (20, 7), (100, 7), (10, 9)])
+def test_a_likely_count_can_fall_short_by_starting_late(k, horizon):
+    problem = rl.CountingProcess(lambda t, past: 1 + len(past)).count_at_least(k, horizon=horizon)
+    assert_agree(rl.estimate(problem, samples=5000, rng=1), (-math.expm1(-horizon)) ** k)
+
+
 class Births:
     def __init__(self, base):
         self.base = base

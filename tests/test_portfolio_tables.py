@@ -94,8 +94,10 @@ def test_dataframes_and_workbooks_equal_the_clean_file(tmp_path):
         page.append(row)
     for cell in page["C"]:
         cell.number_format = "0.0%"
+    page["D4"].value, page["D4"].number_format = 10, '0.0"%"'
     book.save(tmp_path / "my.xlsx")
-    for source in (frame, frame.set_index("name"), tmp_path / "my.xlsx", io.StringIO(CLEAN)):
+    indexed = [frame.set_index("name", drop=drop) for drop in (True, False)]
+    for source in (frame, *indexed, tmp_path / "my.xlsx", io.StringIO(CLEAN)):
         assert fields(rl.DefaultPortfolio.from_table(source, common=COMMON)) == EXPECTED
 
     book.copy_worksheet(page)
@@ -134,6 +136,9 @@ def test_contagion_has_the_affected_name_in_the_row(load):
         (CLEAN.replace("loading", "weight"), "row 1, column 'loading': the column is missing"),
         (with_columns("Level", "123"), "row 1, column 'level': the column appears twice"),
         (with_columns("impact", "123"), "row 1, column 'sensitivity': the column is missing"),
+        (with_columns("size", "123").replace("0.023,", ""), "row 2: 6 cells under 7 headings"),
+        (with_columns("note", [""] * 3).replace("0.023", "0,023"), "row 2: 8 cells under 7"),
+        (with_columns("own impact", "123"), "row 1, column 'own impact': name it just"),
         (CLEAN.replace("0.023", "0,023"), "row 2: 7 cells under 6 headings"),
         (EUROPEAN.replace("1,125", "1.125"), "row 2, column 'loading': '1.125' is ambiguous"),
         (CLEAN + "Total,2.75,0.04,0.3,0.061,1.625", "row 5, column 'name': 'Total' summarises"),

@@ -9,13 +9,14 @@ still needed and the time left, which a pilot fits by weighted maximum likelihoo
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from rarelib.core.kernels import Floats, Halt, Rng, inlined, kernel
-from rarelib.core.problem import Pilot, Sampler
+from rarelib.core.problem import OneMinus, Pilot, Sampler
 from rarelib.models.counting_process._plain import (
     TOLERANCE,
     Count,
@@ -32,6 +33,8 @@ FEATURES = 9
 # A recorded step holds the features, then these.
 LOG_REACH, SHARE, DRAWN = range(FEATURES, FEATURES + 3)
 LOG_SLOWEST, LOG_FASTEST = -7.0, 30.0
+# Of the complement's paths. It bounds their weights, whichever way of falling short the fit missed.
+TRUE_PACE_SHARE = 0.4
 
 
 def guided(
@@ -53,9 +56,10 @@ def guided(
         # All but certain: the rare event is then the complement, and the true pace would miss it.
         fewer = setup._replace(event=Count(event.k - 1, event.horizon, exactly=True))
         slower, log_fewer, tried_fewer = _fit(fewer, paths, pilot, or_fewer=True)
-        if _log_mean(log_fewer) < math.log(0.03 if _variance(log_fewer) < 3 else 0.001):
-            draw = partial(_draw_complement, fewer, slower)
-            return setup.sampler(draw, tried_fewer / paths, times="complement")
+        if _log_mean(log_fewer) < math.log(0.01 if _variance(log_fewer) < 3 else 0.001):
+            draw = partial(_draw, fewer, slower, or_fewer=True)
+            sampler = setup.sampler(draw, tried_fewer / paths, times="complement")
+            return replace(sampler, output=OneMinus(0))
     if log_mean > math.log(0.6):  # not rare: at the true pace no weight exceeds 1
         draw = partial(_draw, setup, np.zeros(FEATURES))
         return setup.sampler(draw, tried / paths, times="true")
@@ -145,15 +149,10 @@ def _variance(log_weights: Floats) -> float:
     return float(weights.var() / weights.mean() ** 2)
 
 
-def _draw(setup: Setup, slopes: Floats, rng: Rng, size: int, halt: Halt) -> Floats:
-    return setup.run(_paced, False, slopes, np.empty((0, 0, 0)), rng, size, halt)[0]
-
-
-def _draw_complement(fewer: Setup, slopes: Floats, rng: Rng, size: int, halt: Halt) -> Floats:
-    logs = fewer.run(_paced, True, slopes, np.empty((0, 0, 0)), rng, size, halt)[0]
-    with np.errstate(divide="ignore"):
-        # The cut at 1 is 30 times the mean weight or more, and 1000 times if they are uneven.
-        return np.log1p(-np.exp(np.minimum(logs, 0)))
+def _draw(
+    setup: Setup, slopes: Floats, rng: Rng, size: int, halt: Halt, *, or_fewer: bool = False
+) -> Floats:
+    return setup.run(_paced, or_fewer, slopes, np.empty((0, 0, 0)), rng, size, halt)[0]
 
 
 @inlined
@@ -171,6 +170,13 @@ def _describe(event: Count, count: int, time: float, reach: float, features: Flo
 @inlined
 def _density(share: float, pace: float) -> float:
     return math.exp(-pace * share) * pace / -math.expm1(-pace)
+
+
+@inlined
+def _mixed(log_weight: float, log_odds: float) -> float:
+    """From the weight against the fitted pace to that against its mixture with the true one."""
+    true_part = math.log(TRUE_PACE_SHARE) + log_odds
+    return log_weight - np.logaddexp(math.log1p(-TRUE_PACE_SHARE), true_part)
 
 
 @kernel
@@ -200,6 +206,8 @@ def _paced(
     caution = 0.2 / (k + 4) if fitted else 0.0
     for sample in range(size):
         log_weight, log_stopped, time = 0.0, -math.inf, 0.0
+        defensive = or_fewer and rng.random() < TRUE_PACE_SHARE
+        log_odds = 0.0  # of the path so far, at the true pace against the fitted one
         for count in range(k + exactly):
             last = count == k + exactly - 1
             unit = 1.0 if last or or_fewer else math.inf
@@ -212,7 +220,7 @@ def _paced(
                 log_weight += -reach if exactly else math.log(-math.expm1(-reach))
                 break
             if or_fewer:
-                log_stopped = np.logaddexp(log_stopped, log_weight - reach)
+                log_stopped = np.logaddexp(log_stopped, _mixed(log_weight, log_odds) - reach)
             if reach == 0 or halt[0]:
                 log_weight = -math.inf
                 break
@@ -224,17 +232,22 @@ def _paced(
                     log_pace += slopes[i] * features[i]
                 pace = math.exp(min(max(log_pace, LOG_SLOWEST), LOG_FASTEST))
             slow = min(pace / 4, reach)
-            chosen = slow if rng.random() < caution else pace
+            chosen = reach if defensive else slow if rng.random() < caution else pace
             share = -math.log1p(rng.random() * math.expm1(-chosen)) / chosen
             density = (1 - caution) * _density(share, pace) + caution * _density(share, slow)
+            density = max(density, 1e-300)  # a path at the true pace can leave the fitted law
             log_weight += math.log(reach / density) - reach * share
+            if or_fewer:
+                log_odds += math.log(reach / density / -math.expm1(-reach)) - reach * share
             past[count] = time = time_of(share * reach, table, rows)
             if steps.size:
                 step = steps[sample, count]
                 for i in range(FEATURES):
                     step[i] = features[i]
                 step[LOG_REACH], step[SHARE], step[DRAWN] = math.log(reach), share, 1.0
-        log_weights[sample] = np.logaddexp(log_weight, log_stopped)
+        if or_fewer:
+            log_weight = np.logaddexp(_mixed(log_weight, log_odds), log_stopped)
+        log_weights[sample] = log_weight
         if halt[0]:
             break
     return log_weights, panels

@@ -74,7 +74,7 @@ def _columns(table: Sheet) -> dict[str, tuple[int, bool]]:
             columns[column] = place, percent
     for cell in map(str, header) if not columns.keys() & CONTAGION else ():
         # Ignored as an extra column, it would leave the portfolio silently without contagion.
-        if cell.casefold().startswith(CONTAGION):
+        if any(word in cell.casefold() for word in CONTAGION):
             raise table.error(number, cell, "name it just sensitivity or impact, or remove it")
     needed = ["name", *RATES, *(CONTAGION if columns.keys() & CONTAGION else ())]
     if missing := [column for column in needed if column not in columns]:
@@ -93,15 +93,25 @@ def _body(table: Sheet) -> list[tuple[Any, list[Any]]]:
     for number, row in table.rows[1:]:
         if str(row[0]).startswith("#") and all(cell == "" for cell in row[1:]):
             continue
-        if any(cell != "" for cell in row[len(header) :]):
-            raise ValueError(
-                f"{table.label}, row {number}: {len(row)} cells under {len(header)} headings; "
-                "a name or a number that holds the delimiter needs quotes"
-            )
-        rows.append((number, row + [""] * (len(header) - len(row))))
+        rows.append((number, row))
     if not rows:
         raise ValueError(f"{table.label} has a header but no names below it")
-    return rows
+    # One cell more or fewer would shift the numbers into other columns.
+    lengths = {len(row) for _, row in rows}
+    for number, row in rows:
+        odd = len(row) != len(header) and (len(lengths) > 1 or len(rows) == 1)
+        if any(cell != "" for cell in row[len(header) :]) or (odd and _may_be_shifted(header, row)):
+            raise ValueError(
+                f"{table.label}, row {number}: {len(row)} cells under {len(header)} headings; "
+                "a cell is missing, or one that holds the delimiter needs quotes"
+            )
+    return [(number, row + [""] * (len(header) - len(row))) for number, row in rows]
+
+
+def _may_be_shifted(header: list[Any], row: list[Any]) -> bool:
+    """Whether an extra column at the end could hide a missing or a split cell."""
+    last = next(cell for cell in reversed(header) if cell != "")
+    return len(row) >= _known_headings(header) > 0 and not _heading(last)[0]
 
 
 def _names(

@@ -12,6 +12,7 @@ import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from decimal import Decimal
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -66,7 +67,7 @@ class Sheet:
                 digits = digits.replace(either[1], "")
             mantissa, _, power = digits.replace(",", ".").lower().partition("e")
             value = float(f"{mantissa}e{int(power or 0) + exponent}")  # 2.3% is exactly 0.023
-        elif isinstance(cell, numbers.Real) and not isinstance(cell, bool):
+        elif isinstance(cell, numbers.Real | Decimal) and not isinstance(cell, bool):
             value = float(cell) / 10**-exponent
         else:
             raise self.error(row, column, f"'{cell}' is not a number")
@@ -121,7 +122,8 @@ def _readings(
     source: Any, argument: str, encoding: str | None, sheet: str | None
 ) -> Iterator[Sheet]:
     if isinstance(source, pd.DataFrame):
-        header = [source.index.name or "", *source.columns]
+        index = source.index.name
+        header = ["" if index is None or index in source.columns else index, *source.columns]
         body = [(row[0], row) for row in source.itertuples(name=None)]
         yield _sheet(f"the {argument} DataFrame", [("header", header), *body])
         return
@@ -184,6 +186,8 @@ def _worksheets(label: str, content: bytes, wanted: str | None) -> Iterator[Shee
 def _shown(cell: Any) -> Any:
     """A cell shown as 2% stores 0.02. Keep the sign, lest a header in percent divide it again."""
     if cell.data_type == "n" and cell.value is not None and "%" in (cell.number_format or ""):
+        if "%" not in re.sub(r'"[^"]*"|\\.', "", cell.number_format):  # a mere label: 2 shows as 2%
+            return f"{cell.value:.17e}%"
         mantissa, _, power = f"{cell.value:.17e}".partition("e")
         return f"{mantissa}e{int(power) + 2}%"
     return cell.value
