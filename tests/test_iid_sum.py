@@ -283,3 +283,8 @@ def test_bad_arguments_are_named(event, error, message):
 def test_bad_settings_are_named(method, options, message):
     with pytest.raises(ValueError, match=message):
         rl.estimate(exceeds(stats.lomax(1), 4, 100), method=method, samples=10, **options)
+
+
+def test_a_convolution_that_would_take_minutes_is_refused():
+    with pytest.raises(rl.NoExactSolution, match="would take too long; use rl.estimate"):
+        rl.exact(rl.IidSum(stats.lomax(0.05), 1023).exceeds(1e100))

@@ -161,6 +161,13 @@ def test_sdis_agrees_with_auto_on_a_general_network():
     assert_agree(rl.estimate(problem, rng=11), theirs)
 
 
+@pytest.mark.parametrize(("reserve", "doubtful"), [(300, True), (1e5, False)])
+def test_sdis_warns_where_ordinary_claims_eat_the_reserve(reserve, doubtful):
+    problem = single(stats.lomax(3), reserve, rate=10).failure([0], horizon=12)
+    result = rl.estimate(problem, method="sdis", samples=2000, rng=1)
+    assert any("Ordinary claims" in warning for warning in result.warnings) == doubtful
+
+
 def test_as_printed_loses_the_last_period():
     own, common = stats.lomax(2), stats.lomax(6)
     model = single(own, 1e6, rate=3, common_factors=[common], common_loadings=[[1]])

@@ -75,7 +75,9 @@ def doubts(moments: Moments, output: Output) -> tuple[str, ...]:
         if read(moments, output.score).log_value >= 0:
             return ("The complement came out above 1: the value is unknown, not zero.",)
         output = output.score
-    scores = output if isinstance(output, tuple) else (output,)
+    scores = list(output) if isinstance(output, tuple) else [output]
+    if isinstance(output, tuple) and is_indicator(moments, output[1]):
+        scores.pop()  # dividing by a count of hits adds no doubt to the numerator's
     return tuple(filter(None, (_doubt(moments, score) for score in scores)))[:1]
 
 

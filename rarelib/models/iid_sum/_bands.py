@@ -61,7 +61,7 @@ def sdis_ce(
     cut: float = 0.9,
     as_printed: bool = False,
     update: str | None = None,
-    pilot_samples: int = 5000,
+    pilot_samples: int | None = None,
     iterations: int = 2,
 ) -> Sampler:
     """The same, after moving each probability to its band's share of the pilot's weight.
@@ -74,7 +74,8 @@ def sdis_ce(
         update = "printed" if as_printed else "conditional"
     checks.choice("update", update, ("conditional", "printed"))
     most = MAX_PILOT_TERMS // event.terms
-    size = checks.integer("pilot_samples", pilot_samples, at_least=1, at_most=most)
+    size = min(5000, most) if pilot_samples is None else pilot_samples
+    size = checks.integer("pilot_samples", size, at_least=1, at_most=most)
     steps, bands = walk.probabilities.shape
     for _ in range(checks.integer("iterations", iterations, at_least=1)):
         chosen = np.full((steps, size), -1, np.int8)

@@ -14,6 +14,7 @@ from rarelib.models.iid_sum._tilts import find_tilts
 
 MAX_DEPTH = 2000.0  # -log of the smallest answer; the work grows with its square
 MAX_PANELS = 4000
+MAX_PANEL_PAIRS = 4e6  # over all convolutions; about 5 microseconds each, in each of two passes
 _LOG_UNIT, _LOG_WIDTH, _DENSITY = 1, 2, 3  # after EDGE, the columns of a density's rows
 
 
@@ -54,6 +55,9 @@ def _log_floor(event: Event) -> float:
 def _solve(event: Event, log_floor: float, tolerance: float) -> tuple[float, float]:
     """The answer, and the mass that went astray on the way."""
     one, first_defect = event.table(log_floor, tolerance)
+    convolutions = event.terms.bit_length() + event.terms.bit_count() - 2
+    if convolutions * len(one.table) ** 2 > MAX_PANEL_PAIRS:
+        raise Refused(f"{convolutions} convolutions of {len(one.table)} panels would take too long")
     total, defect = one, first_defect
     for digit in f"{event.terms:b}"[1:]:
         total, error = _add(total, total, log_floor, tolerance)

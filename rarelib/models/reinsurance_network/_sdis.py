@@ -29,6 +29,10 @@ BIASED = (
     "as_printed=True makes a factor's last draw large with certainty, so failures that need it "
     "small are never sampled and the value is too low."
 )
+DRIFTING = (
+    "Ordinary claims use up much of a reserve, so that a draw below the sampler's idea of large "
+    "can cause failure. The value may be too low, with too small an error; use method 'auto'."
+)
 
 
 def crude(question: Question, pilot: Pilot) -> Sampler:
@@ -64,9 +68,17 @@ def sdis(
     return question.sampler(
         partial(_draw, question, room(net, net.rates, horizon), fraction, chances),
         1.5 * path_seconds(net, horizon),
-        warnings=(BIASED,) if as_printed else (),
+        warnings=(BIASED,) if as_printed else (DRIFTING,) * _drifts(question, fraction),
         details={"fraction": fraction, "mixing": mixing, "biased": bool(as_printed)},
     )
+
+
+def _drifts(question: Question, fraction: float) -> bool:
+    """Whether a target's usual gross losses rival the margin that `fraction` leaves."""
+    net, target, horizon, _ = question
+    usual = net.location + net.scale / np.maximum(net.tail - 1, 0.5)  # the mean, if that is tame
+    losses = horizon * (net.rates[target] * (net.exposure[target] @ usual) - net.premiums[target])
+    return bool((losses > (1 - fraction) * net.reserves[target] / 2).any())
 
 
 def _draw(
