@@ -60,7 +60,7 @@ def reproduce(
                 jobs[pool.submit(_run, notebook, parameters, profile, out, kernels)] = notebook
         for job in as_completed(jobs):
             try:
-                print(f"{jobs[job].name}: {job.result()}", flush=True)
+                print(f"{jobs[job].name}: {job.result()}\n", end="", flush=True)
             except Exception as error:
                 succeeded = False
                 print(f"{jobs[job].name}: FAILED\n{_explain(error)}", file=sys.stderr, flush=True)
@@ -80,7 +80,7 @@ def _run(
     notebook: Notebook, parameters: dict[str, Any], profile: str, out: Path, kernels: Any
 ) -> str:
     """Run one notebook in a scratch folder, so that a failure leaves earlier results whole."""
-    print(f"{notebook.name}: running", flush=True)
+    print(f"{notebook.name}: running\n", end="", flush=True)  # one write, as threads share the line
     started, fingerprint = time.perf_counter(), _fingerprint(notebook, parameters)
     with tempfile.TemporaryDirectory(prefix="rarelib-") as scratch:
         stage, executed = Path(scratch, "out"), Path(scratch, "executed.ipynb")

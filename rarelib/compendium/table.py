@@ -164,9 +164,9 @@ class Table:
             parts[-1].append(column)
         seen = dict.fromkeys(cell.verdict.name for cell in self._cells.values() if cell.verdict)
         key = " ".join(map(formatting.badge, seen)) + " ± is one relative standard error"
-        if any(not value.sound for cell in self._cells.values() for value in cell.values.values()):
-            key += "; ⚠ marks a run whose error bar carries a warning"
         tables = "".join(formatting.scrolling(self._html(columns)) for columns in parts)
+        if "⚠" in tables:
+            key += "; ⚠ marks a run whose error bar carries a warning"
         return (
             f"{formatting.caption(self.exhibit, self.caption)}{tables}<p><small>{key}.</small></p>"
         )
