@@ -132,6 +132,8 @@ def _read(text: str) -> Any:
 
 def _convert(value: Any, like: Any) -> Any:
     """`value` in the type of `like`; ValueError if that would change its meaning."""
+    if like is None:  # an optional parameter, which the notebook checks itself
+        return value
     if isinstance(like, list | tuple) and isinstance(value, list | tuple) and (value or not like):
         return [_convert(entry, _typical(like)) for entry in value] if like else list(value)
     if type(like) in (int, float) and type(value) in (int, float):
