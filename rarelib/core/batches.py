@@ -65,8 +65,8 @@ def summarise(
     summaries = []
     for batch in batches:
         started = clock.cpu()
-        logs = draw(sampler, seed, batch, halt)
-        if halt[0]:
+        logs = None if halt[0] else draw(sampler, seed, batch, halt)
+        if logs is None or halt[0]:
             break
         summaries.append((Moments.of(logs, pairs), clock.cpu() - started))
     return summaries

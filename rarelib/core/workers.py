@@ -27,6 +27,7 @@ class Threads(Executor):
     """A pool of daemon threads: unlike ThreadPoolExecutor's, they cannot hold up an exit."""
 
     def __init__(self) -> None:
+        self.size = 1
         self._threads: list[threading.Thread] = []
         self._tasks: SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = SimpleQueue()
         self._open: list[Future[Any]] = []
@@ -35,7 +36,7 @@ class Threads(Executor):
         future: Future[Any] = Future()
         self._tasks.put((future, partial(fn, *args, **kwargs)))
         self._open = [each for each in self._open if not each.done()] + [future]
-        if len(self._open) > len(self._threads):
+        if len(self._threads) < min(len(self._open), self.size):
             thread = threading.Thread(target=self._serve, daemon=True, name="rarelib")
             thread.start()
             self._threads.append(thread)
@@ -64,9 +65,10 @@ def resolve(threads: Threads, workers: int | None, executor: Any) -> tuple[Execu
         workers = checks.integer("workers", workers, at_least=1, at_most=MAX_WORKERS)
     if executor is None:
         executor = default_executor
-    if executor is None:
-        return threads, workers or cores()
     # Twice the workers, so that each has its next task at hand when one ends.
+    if executor is None:
+        threads.size = workers or cores()
+        return threads, 2 * threads.size
     if isinstance(executor, Executor):
         return executor, 2 * (workers or getattr(executor, "_max_workers", None) or cores())
     if hasattr(executor, "get_executor"):
