@@ -126,10 +126,7 @@ def sums(_: Sequence[str]) -> pd.DataFrame:
                 ot.StandardSpaceCrossEntropyImportanceSampling(event, share)
             ),
         }
-        theirs = {
-            label: min(_their_seconds(build, share, truth) for share in (0.1, 0.25))
-            for label, build in algorithms.items()
-        }
+        theirs = {label: _their_seconds(build, 0.1, truth) for label, build in algorithms.items()}
         rl.estimate(problem, samples=10, rng=0)
         ours = float(np.median([seconds_to_1_percent(problem) for _ in range(9)]))
         rows.append({"case": name, **theirs, "ours": ours, "ratio": min(theirs.values()) / ours})
