@@ -174,7 +174,7 @@ def test_two_kinds_of_contagion_are_refused(load):
 
 def test_the_report_keeps_names_as_text(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    content = CLEAN.replace("007", "=1+1").replace("NA", r"<script>$\frac$</script>")
+    content = CLEAN.replace("\n007", "\n=1+1").replace("NA", r"<script>$\frac$</script>")
     (tmp_path / "my.csv").write_bytes(content.encode())
     assert main(["reproduce", "portfolio-report", "-p", "portfolio", "my.csv"]) == 0
     page = (tmp_path / "build/reports/portfolio-report.html").read_text(encoding="utf-8")
