@@ -198,7 +198,7 @@ def _kernel_class(scheduler: str | None) -> Any:
             super().__init__(**options)
             self.started.append(self)
 
-        async def interrupt_kernel(self) -> None:  # type: ignore[override]
+        async def _async_interrupt_kernel(self) -> None:
             """Only a shutdown asks for this, and the idle kernel would print an alarm."""
 
         @classmethod
