@@ -173,6 +173,17 @@ def test_conditioned_paths_overshoot_as_the_exact_law_says():
     assert stats.binomtest(int((counts > 25).sum()), 150, tail[1] / tail[0]).pvalue > 1e-4
 
 
+def test_conditioned_paths_are_whole_and_match_plain_paths_that_reach_the_count():
+    model, rng = hawkes(2, 1, 0.8, 0.9, 1), np.random.default_rng(1)
+    given = [model.event_times(4, at_least=14, rng=rng) for _ in range(200)]
+    for times in given:
+        assert times.size >= 14
+        assert (np.diff([0, *times, 4]) > 0).all()
+    plain = (model.event_times(4, rng=rng) for _ in range(20_000))
+    reached = [times[13] for times in plain if times.size >= 14]
+    assert stats.ks_2samp([times[13] for times in given], reached).pvalue > 1e-4
+
+
 @pytest.mark.parametrize(
     ("build", "error", "message"),
     [

@@ -28,8 +28,7 @@ def event_times_given(model: Dynamics, k: int, horizon: float, rng: Rng) -> Floa
         times = np.empty(k)
         count, particles, now, log_ratio = run_from_start(chain, k, times, rng, _NEVER)
         if count == k and (key := log_ratio + rng.gumbel()) > best:
-            chain = founded(chain)
-    best, chosen = key, (times, particles, now)
+            best, chosen = key, (times, particles, now)
     if chosen is None:
         raise ValueError(f"none of {CANDIDATES} tilted paths reached at_least={k} events")
     return _continued(untilted(model, horizon), *chosen, rng)
