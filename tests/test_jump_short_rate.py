@@ -161,5 +161,5 @@ def test_bad_input_is_named():
         model().lattice_price(3, steps=10**7)
     with pytest.raises(rl.Refused, match="freezes the jump intensity"):
         rl.estimate(model(start=0, jump_rate=0).bond_price(1), method="cis")
-    with pytest.raises(rl.Refused, match="jumps; the limit"):
+    with pytest.raises(rl.Refused, match="events; the limit"):
         rl.estimate(model(jump_rate=1e9).bond_price(1))

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from rarelib.core import batches, checks, clock, diagnostics
-from rarelib.core.kernels import Floats, Halt
+from rarelib.core.kernels import NEVER_HALT, Floats, Halt
 from rarelib.core.moments import Moments
-from rarelib.core.problem import NoExactSolution, Output, Pilot, Problem, Sampler
+from rarelib.core.problem import NoExactSolution, Output, Pilot, Problem, Sampler, Solution
 from rarelib.core.progress import ProgressBar
 from rarelib.core.result import Estimate
 from rarelib.core.stopping import StoppingRule
-from rarelib.core.workers import POLL_SECONDS, Threads, in_order, resolve
+from rarelib.core.workers import MAX_WORKERS, POLL_SECONDS, Threads, cores, in_order, resolve
 
 MAX_RAW_WEIGHTS = 10**8
 
@@ -77,7 +77,10 @@ def estimate(
     seed = batches.seed_from(rng)
     halt = np.zeros(1, np.uint8)
     result = replace(_blank(problem, problem._name(method)), seed=seed)
-    with Threads() as threads, closing(ProgressBar(progress, result.method)) as bar:
+    if workers is not None:
+        workers = checks.integer("workers", workers, at_least=1, at_most=MAX_WORKERS)
+    bar = ProgressBar(progress, result.method)
+    with Threads(workers or cores()) as threads, closing(bar):
         pool, slots = resolve(threads, workers, executor)
         if problem._known is not None:
             return _known(result, problem._known)
@@ -99,22 +102,29 @@ def exact(problem: Problem) -> Estimate:
     NoExactSolution
         If no solver applies, or it would need too much time or memory.
     """
-    started = time.perf_counter()
-    result = _blank(_checked(problem), "closed form")
+    problem = _checked(problem)
     if problem._known is not None:
-        return _known(result, problem._known)
+        return _known(_blank(problem, "closed form"), problem._known)
     if problem._solver is None:
         raise NoExactSolution(f"there is no solver for {problem.description}; use rl.estimate")
-    solution = problem._solver()
-    return replace(
-        result,
-        log_value=min(float(solution.log_value), math.log(result._ceiling)),
+    return solved(problem.description, problem._solver, probability=problem._probability)
+
+
+def solved(
+    description: str, solver: Callable[[], Solution], *, probability: bool = False
+) -> Estimate:
+    """Run a deterministic solver. Models use this for quantities that are never simulated."""
+    started, ceiling = time.perf_counter(), 1.0 if probability else math.inf
+    solution = solver()
+    return Estimate(
+        log_value=min(float(solution.log_value), math.log(ceiling)),
         rel_error=float(solution.rel_error),
         method=solution.method,
+        description=description,
+        seconds=time.perf_counter() - started,
         warnings=solution.warnings,
         details=dict(solution.details),
-        stopped_by="exact",
-        seconds=time.perf_counter() - started,
+        _ceiling=ceiling,
     )
 
 
@@ -123,19 +133,20 @@ def log_weights(
 ) -> Floats:
     """The log-weights that `estimate` averages for the same arguments; -inf marks a miss.
 
-    Use it to study a method. A method with several scores per sample gives one row for each, and
-    the bond's "cis" gives the weights of 1 - price.
-    Unlike `estimate` it runs on one thread and keeps every sample, up to 1e8 of them.
+    Use it to study a method. Unlike `estimate` it runs on one thread and keeps every sample, up
+    to 1e8 of them. A method with several scores per sample gives one row for each. Two give the
+    weights of 1 - value: the bond's "cis", and a `CountingProcess`'s "guided" when its
+    ``details["times"]`` is "complement".
     """
     prepare = _checked(problem)._prepare(method, settings)
     samples = checks.integer("samples", samples, at_least=1, at_most=MAX_RAW_WEIGHTS)
     seed = batches.seed_from(rng)
     if problem._known is not None:
         return np.full(samples, exact(problem).log_value)
-    halt = np.zeros(1, np.uint8)
-    sampler = prepare(Pilot(batches.pilot_stream(seed), halt))
+    sampler = prepare(Pilot(batches.pilot_stream(seed), NEVER_HALT))
     schedule = batches.schedule(sampler, samples)
-    return np.concatenate([batches.draw(sampler, seed, batch, halt) for batch in schedule], axis=-1)
+    drawn = [batches.draw(sampler, seed, batch, NEVER_HALT) for batch in schedule]
+    return np.concatenate(drawn, axis=-1)
 
 
 def _checked(problem: Problem) -> Problem:

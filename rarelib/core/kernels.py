@@ -12,10 +12,15 @@ from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
+Mask: TypeAlias = NDArray[np.bool_]
 Rng: TypeAlias = np.random.Generator
 # One byte that the engine sets when it no longer wants the batch. A kernel whose paths can be
 # long leaves its loop on `halt[0]`; what it then returns is thrown away.
 Halt: TypeAlias = NDArray[np.uint8]
+NEVER_HALT: Halt = np.zeros(1, np.uint8)  # for short work on the calling thread
+
+# For a literal 0, numba would compile a second copy of each kernel that it is passed to.
+ZERO = cast(int, np.int64(0))
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _SHARED_MATHS = Path(__file__).parents[1] / "models"

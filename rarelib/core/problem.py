@@ -1,7 +1,7 @@
 """A question put to a model, and what its methods hand to the engine."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
@@ -89,6 +89,23 @@ class Sampler:
     related: Mapping[str, Output] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     details: Mapping[str, Any] = field(default_factory=dict)
+
+
+def methods_for(
+    event: Sequence[Any], *methods: Callable[..., Sampler]
+) -> dict[str, Callable[..., Sampler]]:
+    """Each ``method(*event, pilot, *, setting=default)``, bound to the event, by its own name."""
+    return {method.__name__: partial(method, *event) for method in methods}
+
+
+def refuse_long_paths(events: float, limit: float, advice: str = "") -> float:
+    """The mean number of events in a path, if it is within the limit."""
+    if not events <= limit:
+        raise Refused(
+            f"a path would have about {events:.2g} events; the limit is {limit:.0e}"
+            + (f". {advice}" if advice else "")
+        )
+    return events
 
 
 class Problem:

@@ -11,7 +11,7 @@ from functools import partial
 from queue import SimpleQueue
 from typing import Any
 
-from rarelib.core import batches, checks
+from rarelib.core import batches
 from rarelib.core.kernels import Halt
 from rarelib.core.moments import Moments
 from rarelib.core.problem import Sampler
@@ -26,8 +26,8 @@ default_executor: Any = None  # set by a notebook that runs under `--scheduler`
 class Threads(Executor):
     """A pool of daemon threads: unlike ThreadPoolExecutor's, they cannot hold up an exit."""
 
-    def __init__(self) -> None:
-        self.size = 1
+    def __init__(self, size: int) -> None:
+        self.size = size
         self._threads: list[threading.Thread] = []
         self._tasks: SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = SimpleQueue()
         self._open: list[Future[Any]] = []
@@ -61,13 +61,10 @@ class Threads(Executor):
 
 def resolve(threads: Threads, workers: int | None, executor: Any) -> tuple[Executor, int]:
     """The executor to use, and how many tasks it may have in flight."""
-    if workers is not None:
-        workers = checks.integer("workers", workers, at_least=1, at_most=MAX_WORKERS)
     if executor is None:
         executor = default_executor
     # Twice the workers, so that each has its next task at hand when one ends.
     if executor is None:
-        threads.size = workers or cores()
         return threads, 2 * threads.size
     if isinstance(executor, Executor):
         return executor, 2 * (workers or getattr(executor, "_max_workers", None) or cores())

@@ -20,17 +20,41 @@ def draw_poisson(rng: Rng, mean: float, chance_of_zero: float) -> int:
 
 @kernel
 def log_poisson_tail(k: int, mean: float) -> float:
-    """log P(Poisson(mean) >= k), summing outwards from k on the side where terms fall."""
+    """log P(Poisson(mean) >= k)."""
     if k <= 0:
         return 0.0
     if mean == 0:
         return -math.inf
-    upper = k > mean
-    j = k if upper else k - 1
-    log_first = j * math.log(mean) - mean - math.lgamma(j + 1)
-    term = total = 1.0
-    while term > 1e-17 * total:
-        term *= mean / (j + 1) if upper else j / mean
-        j += 1 if upper else -1
+    return _log_from(k, mean) if k > mean else math.log1p(-math.exp(_log_below(k, mean)))
+
+
+@kernel
+def log_gamma_tail(n: int, x: float) -> float:
+    """log P(Gamma(n) >= x), which is log P(Poisson(x) < n)."""
+    if x <= 0:
+        return 0.0
+    if n == 0:
+        return -math.inf
+    return _log_below(n, x) if n <= x + 1 else math.log1p(-math.exp(_log_from(n, x)))
+
+
+@inlined
+def _log_from(k: int, mean: float) -> float:
+    """log P(Poisson(mean) >= k) for k above the mean, so that the terms fall from k upwards."""
+    term, total, j = 1.0, 1.0, k + 1.0
+    while term > 1e-16 * total:
+        term *= mean / j
         total += term
-    return log_first + math.log(total) if upper else math.log1p(-math.exp(log_first) * total)
+        j += 1
+    return k * math.log(mean) - mean - math.lgamma(k + 1) + math.log(total)
+
+
+@inlined
+def _log_below(k: int, mean: float) -> float:
+    """log P(Poisson(mean) < k) for k - 1 up to the mean, so that the terms fall downwards."""
+    term, total, j, inverse = 1.0, 1.0, k - 1.0, 1 / mean
+    while term > 1e-16 * total:
+        term *= j * inverse
+        total += term
+        j -= 1
+    return (k - 1) * math.log(mean) - mean - math.lgamma(k) + math.log(total)

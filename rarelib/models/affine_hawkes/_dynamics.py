@@ -64,13 +64,3 @@ class Dynamics(NamedTuple):
             return Twist(math.log1p(excess) - delta * a, a, inflow * a, 1 + excess)
         rho = rate * (kappa - sigma**2 * a) / (delta * rate + inflow)  # (14), free of cancellation
         return Twist(math.log(rho) - delta * a, a, inflow * a, rho)
-
-
-def checked_events(events: float) -> float:
-    """The mean events in a path, if they are within the limit."""
-    if events > MAX_EVENTS:
-        raise Refused(
-            f"a path would hold about {events:.2g} events; the limit is {MAX_EVENTS:.0e}. "
-            "Use method 'auto', which stops at the k-th event"
-        )
-    return events

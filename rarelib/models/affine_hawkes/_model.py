@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from rarelib.core import checks
-from rarelib.core.engine import exact
+from rarelib.core.engine import exact, solved
 from rarelib.core.kernels import Floats
-from rarelib.core.problem import Problem, Solution
+from rarelib.core.problem import Problem, Solution, methods_for
 from rarelib.core.result import Estimate
 from rarelib.models.affine_hawkes import _paths
-from rarelib.models.affine_hawkes._chain import Chain, crude, untilted
+from rarelib.models.affine_hawkes._chain import crude
 from rarelib.models.affine_hawkes._clusters import clusters
 from rarelib.models.affine_hawkes._dynamics import MAX_EVENTS, Dynamics, Twist
 from rarelib.models.affine_hawkes._exact import log_tail
@@ -76,11 +76,7 @@ class AffineHawkes:
         silent = horizon == 0 or self.level == self.start == 0
         return Problem(
             f"P(at least {k} events by time {horizon:g})",
-            _methods={
-                "crude": partial(crude, *event),
-                "twist": partial(twist, *event),
-                "clusters": partial(clusters, *event),
-            },
+            _methods=methods_for(event, crude, twist, clusters),
             _auto="clusters",
             _solver=partial(log_tail, *event),
             _known=1.0 if k == 0 else 0.0 if silent else None,
@@ -115,17 +111,16 @@ class AffineHawkes:
         """The exact mean of Z**order, for one weight Z of method "twist"."""
         problem = self.count_at_least(k, horizon=horizon)
         power = checks.integer("order", order, at_least=1) - 1
-        if problem._known is None:
-            theta, a, psi, _ = paper_twist(self._dynamics, int(k), horizon)
+        if problem._known is not None:
+            return exact(problem)
+        theta, a, psi, _ = paper_twist(self._dynamics, int(k), horizon)
 
-            def solve() -> Solution:
-                tail = log_tail(self._dynamics, int(k), horizon, power * theta, -power * a)
-                log_factor = power * (psi * horizon + a * self.start)
-                return tail._replace(log_value=tail.log_value + log_factor)
+        def solve() -> Solution:
+            tail = log_tail(self._dynamics, int(k), horizon, power * theta, -power * a)
+            log_factor = power * (psi * horizon + a * self.start)
+            return tail._replace(log_value=tail.log_value + log_factor)
 
-            name = f"moment {order} of the twisted weight for {problem.description}"
-            problem = Problem(name, _methods={}, _auto="", _solver=solve, _probability=False)
-        return exact(problem)
+        return solved(f"moment {order} of the twisted weight for {problem.description}", solve)
 
     def event_times(self, horizon: float, *, at_least: int = 0, rng: Any = None) -> Floats:
         """The event times of one path up to `horizon`; at most 1e8 of them.
@@ -135,7 +130,7 @@ class AffineHawkes:
         """
         horizon = checks.real("horizon", horizon, at_least=0)
         k = checks.integer("at_least", at_least, at_least=0, at_most=10**6)
-        chain, room = _path_plan(self._dynamics, horizon)
+        chain, room = _paths.plan(self._dynamics, horizon)
         generator = np.random.default_rng(rng)
         if k == 0:
             return _paths.event_times(chain, room, generator)
@@ -147,13 +142,3 @@ class AffineHawkes:
     def _dynamics(self) -> Dynamics:
         inflow = self.reversion * self.level
         return Dynamics(self.reversion, inflow, self.volatility, self.jump, self.start)
-
-
-@functools.lru_cache(maxsize=8)
-def _path_plan(model: Dynamics, horizon: float) -> tuple[Chain, int]:
-    """Kept, because setting up would cost more than a short path does."""
-    mean = model.mean_count(horizon)
-    if mean > _paths.MAX_STORED_EVENTS:
-        limit = _paths.MAX_STORED_EVENTS
-        raise ValueError(f"horizon gives about {mean:.2g} events; the limit is {limit:.0e}")
-    return untilted(model, horizon), min(int(1.1 * mean + 8 * math.sqrt(mean)) + 16, 2 * 10**7)

@@ -1,8 +1,12 @@
 """Whole paths, as they come or given the rare event."""
 
+import functools
+import math
+
 import numpy as np
 
-from rarelib.core.kernels import Floats, Rng
+from rarelib.core.kernels import NEVER_HALT, Floats, Rng
+from rarelib.core.problem import refuse_long_paths
 from rarelib.models.affine_hawkes._chain import Chain, founded, run, run_from_start, untilted
 from rarelib.models.affine_hawkes._clusters import riccati_chain
 from rarelib.models.affine_hawkes._dynamics import Dynamics
@@ -12,10 +16,17 @@ MAX_STORED_EVENTS = 10**8
 CANDIDATES = 1000
 
 
+@functools.lru_cache(maxsize=8)
+def plan(model: Dynamics, horizon: float) -> tuple[Chain, int]:
+    """The chain, and a guess at a path's length. Kept, as it costs more than a short path does."""
+    mean = refuse_long_paths(model.mean_count(horizon), MAX_STORED_EVENTS, "Shorten horizon")
+    return untilted(model, horizon), min(int(1.1 * mean + 8 * math.sqrt(mean)) + 16, 2 * 10**7)
+
+
 def event_times(chain: Chain, room: int, rng: Rng) -> Floats:
     """A path of the untilted `chain`; `room` is a guess at its length."""
     times = np.empty(room)
-    count, particles, now, _ = run_from_start(chain, room, times, rng, _NEVER)
+    count, particles, now, _ = run_from_start(chain, room, times, rng, NEVER_HALT)
     return times[:count] if count < room else _continued(chain, times, particles, now, rng)
 
 
@@ -26,7 +37,7 @@ def event_times_given(model: Dynamics, k: int, horizon: float, rng: Rng) -> Floa
     best, chosen = -np.inf, None
     for _ in range(CANDIDATES):
         times = np.empty(k)
-        count, particles, now, log_ratio = run_from_start(chain, k, times, rng, _NEVER)
+        count, particles, now, log_ratio = run_from_start(chain, k, times, rng, NEVER_HALT)
         if count == k and (key := log_ratio + rng.gumbel()) > best:
             best, chosen = key, (times, particles, now)
     if chosen is None:
@@ -39,12 +50,9 @@ def _continued(chain: Chain, times: Floats, particles: int, now: float, rng: Rng
     while now < chain.ends[-1]:
         if total > MAX_STORED_EVENTS:
             raise ValueError(f"the path has more than {MAX_STORED_EVENTS:.0e} events, the limit")
-        times = np.empty(min(total, 10**7))
-        wait = rng.standard_exponential()
-        count, particles, now, _ = run(chain, particles, now, wait, times.size, times, rng, _NEVER)
+        room, wait = min(total, 10**7), rng.standard_exponential()
+        times = np.empty(room)
+        count, particles, now, _ = run(chain, particles, now, wait, room, times, rng, NEVER_HALT)
         stretches.append(times[:count])
         total += count
     return np.concatenate(stretches)
-
-
-_NEVER = np.zeros(1, np.uint8)  # each stretch is short, so nothing needs to halt it

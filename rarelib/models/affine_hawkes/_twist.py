@@ -10,8 +10,9 @@ import numpy as np
 
 from rarelib.core import checks
 from rarelib.core.kernels import Floats, Halt, Rng, inlined, kernel
-from rarelib.core.problem import Pilot, Refused, Sampler
-from rarelib.models.affine_hawkes._dynamics import Dynamics, Twist, checked_events
+from rarelib.core.problem import Pilot, Refused, Sampler, refuse_long_paths
+from rarelib.models.affine_hawkes._dynamics import MAX_EVENTS, Dynamics, Twist
+from rarelib.models.square_root import Transform, draw_end
 
 SECONDS_PER_EVENT = 70e-9
 
@@ -34,7 +35,8 @@ def twist(
         raise Refused("as printed, the twisted reversion κ - a²σ is not positive")
     # The rate of events under Q, ρλ, follows the same model with these parameters.
     twisted = Dynamics(reversion, rho * inflow, sigma * math.sqrt(rho), rho * delta, rho * start)
-    events = checked_events(twisted.mean_count(horizon))
+    advice = "Use method 'auto', which stops at the k-th event"
+    events = refuse_long_paths(twisted.mean_count(horizon), MAX_EVENTS, advice)
     draw = partial(
         _draw, twisted, twisted.gamma, k, horizon, theta, a / rho, psi * horizon + a * start
     )
@@ -105,12 +107,6 @@ def _intensity_before(
 ) -> float:
     """λ at the end of the wait. Knowing that no event came, it is not the plain diffusion's law."""
     h = 2 * gamma - (gamma - model.kappa) * faded
-    kept = 4 * gamma**2 * (1 - faded) * intensity / h**2
-    scale = model.sigma**2 * faded / h
-    if scale < 1e-100:
-        return kept + 2 * model.inflow * faded / h
-    shape = 2 * model.inflow / model.sigma**2 + clock
-    if shape <= 0.5:
-        return scale * rng.standard_gamma(shape + rng.poisson(kept / scale))
-    root = math.sqrt(scale / 2) * rng.standard_normal() + math.sqrt(kept)
-    return scale * rng.standard_gamma(shape - 0.5) + root**2
+    scale, memory = model.sigma**2 * faded / h, 4 * gamma**2 * (1 - faded) / h**2
+    inflow = 2 * model.inflow * faded / h + clock * scale  # an event is a sign of a high intensity
+    return draw_end(rng, Transform(0.0, 0.0, inflow, memory, scale), intensity)

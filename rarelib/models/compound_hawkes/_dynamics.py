@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import brentq
 
-from rarelib.core.kernels import Floats
+from rarelib.core.kernels import Floats, Mask
 from rarelib.core.problem import Refused
 from rarelib.models.compound_hawkes._newton import saddle
+from rarelib.models.graphs import reachable
 
 MAX_TYPES = 100
 MAX_OUTPUTS = 32
@@ -35,18 +36,18 @@ class Dynamics(NamedTuple):
     claims: Floats
     geometric: bool
 
-    def ancestors(self, types: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    def ancestors(self, types: Mask) -> Mask:
         """These types, and all that can lead to one of them."""
-        return _closure(self.litters.T > 0, types)
+        return reachable(self.litters, types)
 
-    def occurring(self) -> NDArray[np.bool_]:
-        return _closure(self.litters > 0, self.base > 0)
+    def occurring(self) -> Mask:
+        return reachable(self.litters.T, self.base > 0)
 
-    def firsts(self, types: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    def firsts(self, types: Mask) -> Mask:
         """Those of `types` that can happen with no ancestor among `types`."""
-        return types & _closure((self.litters > 0) & ~types, self.base > 0)
+        return types & reachable((self.litters * ~types).T, self.base > 0)
 
-    def split_after(self, types: NDArray[np.bool_]) -> "Dynamics":
+    def split_after(self, types: Mask) -> "Dynamics":
         """The same process, with a second copy of each type for the descendants of `types`."""
         c = self.litters
         litters = np.block([[c * ~types, 0 * c], [c * types, c]])
@@ -56,11 +57,11 @@ class Dynamics(NamedTuple):
         )
         return both.only(both.occurring())
 
-    def only(self, types: NDArray[np.bool_]) -> "Dynamics":
+    def only(self, types: Mask) -> "Dynamics":
         litters, claims = self.litters[types][:, types].copy(), self.claims[:, types].copy()
         return Dynamics(self.base[types], self.decay[types], litters, claims, self.geometric)
 
-    def seen_by(self, outputs: NDArray[np.bool_]) -> "Dynamics":
+    def seen_by(self, outputs: Mask) -> "Dynamics":
         """The model of these outputs alone, without the types that cannot affect them."""
         model = self._replace(claims=self.claims[outputs])
         return model.only(model.occurring() & model.ancestors(model.claims.sum(axis=0) > 0))
@@ -183,14 +184,3 @@ class Dynamics(NamedTuple):
                 return (brentq(gap, low, middle, xtol=1e-300) if gap(low) < 0 else low), True
             low, high = (middle, high) if value < 0 else (low, middle)
         return low, False
-
-
-def refuse_long_paths(events: float) -> None:
-    if not events <= MAX_EVENTS:
-        raise Refused(f"a path would have about {events:.2g} events; the limit is {MAX_EVENTS:.0e}")
-
-
-def _closure(leads_to: NDArray[np.bool_], reached: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    while ((wider := reached | (leads_to @ reached)) != reached).any():
-        reached = wider
-    return reached

@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from rarelib.core.kernels import Floats, Halt, Ints, Rng, kernel
-from rarelib.core.problem import Pilot, Sampler
+from rarelib.core.problem import Pilot, Sampler, refuse_long_paths
 from rarelib.models.compound_hawkes._chain import (
     SECONDS_PER_EVENT_AND_TYPE,
     Chain,
@@ -22,9 +22,10 @@ from rarelib.models.compound_hawkes._chain import (
     tilted,
     untilted,
 )
-from rarelib.models.compound_hawkes._dynamics import Dynamics, refuse_long_paths
+from rarelib.models.compound_hawkes._dynamics import MAX_EVENTS, Dynamics
 from rarelib.models.compound_hawkes._saddle import Tilt, best_tilt, with_first_claims_apart
 from rarelib.models.compound_hawkes._transform import profile
+from rarelib.models.poisson import log_gamma_tail
 
 HALVES = 8
 MAX_PIECES = 1024
@@ -40,7 +41,7 @@ def draw_claims(means: Floats, counts: Ints, rng: Rng) -> Floats:
 
 
 def crude(model: Dynamics, levels: Floats, horizon: float, pilot: Pilot) -> Sampler:
-    refuse_long_paths(events := model.mean_events(horizon))
+    events = refuse_long_paths(model.mean_events(horizon), MAX_EVENTS)
     draw = partial(_draw_crude, untilted(model, horizon), model.claims, levels)
     cost = SECONDS_PER_EVENT_AND_TYPE * model.base.size * (2 + events)
     return Sampler(draw, cost + SECONDS_PER_GAMMA * model.claims.size, indicator=True)
@@ -54,10 +55,10 @@ def _draw_crude(
 
 
 def pairs(model: Dynamics, levels: Floats, horizon: float, pilot: Pilot) -> Sampler:
-    refuse_long_paths(model.mean_events(horizon))
+    refuse_long_paths(model.mean_events(horizon), MAX_EVENTS)
     model = with_first_claims_apart(model, horizon)
     tilt = best_tilt(model, levels, horizon, pilot.check)
-    refuse_long_paths(events := tilt.counts.sum())
+    events = refuse_long_paths(tilt.counts.sum(), MAX_EVENTS)
     chain = _following_f(model._replace(base=model.base / 2), tilt, horizon)
     drawn = model.tilted_claims(tilt.theta)
     leaders = (drawn**2 * tilt.counts + 1e-300 * (drawn > 0)).argmax(axis=1)
@@ -121,26 +122,3 @@ def _average_pairs(log_ratios: Floats, counts: Ints, gaps: Floats) -> Floats:
                     total += math.exp(score - top)
         log_weights[sample] = top + math.log(total / (HALVES * (HALVES - 1) / 2))
     return log_weights
-
-
-@kernel
-def log_gamma_tail(n: int, x: float) -> float:
-    """log P(Gamma(n) >= x) = log P(Poisson(x) < n), summed on the side where the terms fall."""
-    if x <= 0:
-        return 0.0
-    if n == 0:
-        return -math.inf
-    term = total = 1.0
-    if n <= x + 1:
-        j, inverse = n - 1.0, 1 / x
-        while term > 1e-16 * total:
-            term *= j * inverse
-            total += term
-            j -= 1
-        return (n - 1) * math.log(x) - x - math.lgamma(n) + math.log(total)
-    j = n + 1.0
-    while term > 1e-16 * total:
-        term *= x / j
-        total += term
-        j += 1
-    return math.log1p(-total * math.exp(n * math.log(x) - x - math.lgamma(n + 1)))

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rarelib.core import checks
-from rarelib.core.engine import exact
+from rarelib.core.engine import exact, solved
 from rarelib.core.kernels import Floats, Ints
-from rarelib.core.problem import Problem
+from rarelib.core.problem import Problem, refuse_long_paths
 from rarelib.core.result import Estimate
 from rarelib.models.compound_hawkes import _exceedance, _paths, _ruin
 from rarelib.models.compound_hawkes._chain import Chain, untilted
@@ -204,14 +204,13 @@ class CompoundHawkes:
     def twist_second_moment(self, rates: ArrayLike, *, horizon: float) -> Estimate:
         """The exact mean square of one weight of method "twist" for `exceedance`."""
         problem = self.exceedance(rates, horizon=horizon)
-        if problem._known is None:
-            rates = self._checked_rates(rates)
-            model, rates = self._dynamics.seen_by(rates > 0), rates[rates > 0]
-            twist = model.twist(model.best_theta(rates))
-            solver = partial(log_tail, model, rates * horizon, float(horizon), twist)
-            name = f"mean square of the twisted weight for {problem.description}"
-            problem = Problem(name, _methods={}, _auto="", _solver=solver)
-        return exact(problem)
+        if problem._known is not None:
+            return exact(problem)
+        rates = self._checked_rates(rates)
+        model, rates = self._dynamics.seen_by(rates > 0), rates[rates > 0]
+        twist = model.twist(model.best_theta(rates))
+        solver = partial(log_tail, model, rates * horizon, float(horizon), twist)
+        return solved(f"mean square of the twisted weight for {problem.description}", solver)
 
     def path(self, horizon: float, *, rng: Any = None) -> _paths.Path:
         """One exact path up to `horizon`: fields times and types. At most 1e8 events."""
@@ -257,7 +256,5 @@ def _path_plan(model: CompoundHawkes, horizon: float) -> tuple[Chain, float]:
     """Kept, because setting up would cost more than a short path does."""
     dynamics = model._dynamics
     mean = dynamics.only(dynamics.occurring()).mean_events(horizon)
-    if mean > _paths.MAX_STORED:
-        limit = _paths.MAX_STORED
-        raise ValueError(f"horizon gives about {mean:.2g} events; the limit is {limit:.0e}")
+    refuse_long_paths(mean, _paths.MAX_STORED, "Shorten horizon")
     return untilted(dynamics, horizon), mean

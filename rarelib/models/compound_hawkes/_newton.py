@@ -47,9 +47,8 @@ def _less_linear(
     cumulant: Objective, targets: Floats, x: Floats, wanted: NDArray[np.intp]
 ) -> tuple[float, Floats]:
     value, slope = cumulant(x, wanted)
-    return (value - float(x @ targets) if math.isfinite(value) else math.inf), slope - targets[
-        wanted
-    ]
+    value = value - float(x @ targets) if math.isfinite(value) else math.inf
+    return value, slope - targets[wanted]
 
 
 def _minimise(

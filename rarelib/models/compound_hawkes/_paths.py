@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rarelib.core.kernels import Floats, Ints, Rng
+from rarelib.core.kernels import NEVER_HALT, Floats, Ints, Rng
 from rarelib.models.compound_hawkes._chain import Chain, count_events, run
 
 MAX_STORED = 10**8  # events in a path, or entries in a table of counts
 CHUNK = 2**23  # events between returns to Python, where Ctrl-C is noticed
-_NEVER = np.zeros(1, np.uint8)
 
 
 class Path(NamedTuple):
@@ -26,7 +25,7 @@ def path(chain: Chain, mean: float, rng: Rng) -> Path:
     parts = []
     while stored <= MAX_STORED:
         times, types = np.empty(room), np.empty(room, np.int64)
-        events = sum(run(chain, 1, pending, now, times, types, rng, _NEVER)[0][0].tolist())
+        events = sum(run(chain, 1, pending, now, times, types, rng, NEVER_HALT)[0][0].tolist())
         parts.append(Path(times[:events], types[:events]))
         if events < room:
             return Path(*map(np.concatenate, zip(*parts, strict=True))) if stored else parts[0]
@@ -38,5 +37,6 @@ def counts(chain: Chain, mean: float, paths: int, rng: Rng) -> Ints:
     table = np.empty((paths, len(chain.log_tilt)), np.int64)
     step = max(1, int(CHUNK / (mean + 100)))
     for first in range(0, paths, step):
-        table[first : first + step] = count_events(chain, min(step, paths - first), rng, _NEVER)[0]
+        part = table[first : first + step]
+        part[:] = count_events(chain, len(part), rng, NEVER_HALT)[0]
     return table

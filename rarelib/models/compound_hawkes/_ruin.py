@@ -19,9 +19,9 @@ import numpy as np
 
 from rarelib.core import checks
 from rarelib.core.kernels import Floats, Halt, Ints, Rng, kernel
-from rarelib.core.problem import Pilot, Sampler
+from rarelib.core.problem import Pilot, Sampler, refuse_long_paths
 from rarelib.models.compound_hawkes._chain import SECONDS_PER_EVENT_AND_TYPE, draw_litter
-from rarelib.models.compound_hawkes._dynamics import Dynamics, refuse_long_paths
+from rarelib.models.compound_hawkes._dynamics import MAX_EVENTS, Dynamics
 from rarelib.models.compound_hawkes._transform import profile
 
 BRANCHES = 3
@@ -69,7 +69,8 @@ def crude(
     cutoff = checks.real("cutoff", cutoff, above=0, below=1)
     theta, _ = model.adjustment(premium)
     depth, rates = -math.log(cutoff) / theta, model.event_rates()
-    refuse_long_paths(events := 2 + depth * rates.sum() / (premium - model.claims[0] @ rates))
+    drift = premium - model.claims[0] @ rates
+    events = refuse_long_paths(2 + depth * rates.sum() / drift, MAX_EVENTS)
     floor = Floor(reserve + depth, np.log(model.twist(np.array([theta])).f) / theta)
     plain = _plans(model, np.zeros(1), np.zeros((1, 1)), np.zeros((1, 1, model.base.size)))
     bias = cutoff * math.exp(-theta * reserve)
@@ -85,7 +86,7 @@ def crude(
 
 def steered(model: Dynamics, reserve: float, premium: float, pilot: Pilot) -> Sampler:
     theta, is_root = model.adjustment(premium)
-    refuse_long_paths(events := events_to_ruin(model, theta, reserve, premium))
+    events = refuse_long_paths(events_to_ruin(model, theta, reserve, premium), MAX_EVENTS)
     # A mismatch of the tilt costs more on a long way, and if one large cluster causes the ruin.
     fineness = min(max(1.0 if is_root else 1.7, math.sqrt(reserve / model.claims.max() / 100)), 2.4)
     plans = _grid_of_plans(model, theta, reserve, premium, fineness, pilot)

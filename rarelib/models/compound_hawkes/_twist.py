@@ -10,8 +10,8 @@ from functools import partial
 import numpy as np
 
 from rarelib.core.kernels import Floats, Halt, Ints, Rng, kernel
-from rarelib.core.problem import Pilot, Refused, Sampler
-from rarelib.models.compound_hawkes._dynamics import Dynamics, Twist, refuse_long_paths
+from rarelib.core.problem import Pilot, Refused, Sampler, refuse_long_paths
+from rarelib.models.compound_hawkes._dynamics import MAX_EVENTS, Dynamics, Twist
 from rarelib.models.compound_hawkes._exceedance import SECONDS_PER_GAMMA, draw_claims
 from rarelib.models.compound_hawkes._ruin import events_to_ruin
 
@@ -32,7 +32,7 @@ def lundberg_twist(model: Dynamics, premium: float) -> Twist:
 def twist_ruin(model: Dynamics, reserve: float, premium: float, pilot: Pilot) -> Sampler:
     twist = lundberg_twist(model, premium)
     twisted, theta = model.twisted(twist.theta, twist.f - 1), float(twist.theta[0])
-    refuse_long_paths(events := events_to_ruin(model, theta, reserve, premium))
+    events = refuse_long_paths(events_to_ruin(model, theta, reserve, premium), MAX_EVENTS)
     draw = partial(_draw_ruin, twisted, _worth(model, twist), theta, reserve, premium)
     cost = SECONDS_PER_EVENT_AND_TYPE * model.base.size * events
     return Sampler(draw, cost, details={"theta": theta})
@@ -41,7 +41,7 @@ def twist_ruin(model: Dynamics, reserve: float, premium: float, pilot: Pilot) ->
 def twist_exceedance(model: Dynamics, levels: Floats, horizon: float, pilot: Pilot) -> Sampler:
     twist = model.twist(model.best_theta(levels / horizon))
     twisted = model.twisted(twist.theta, twist.f - 1)
-    refuse_long_paths(events := twisted.mean_events(horizon))
+    events = refuse_long_paths(twisted.mean_events(horizon), MAX_EVENTS)
     draw = partial(_draw_exceedance, twisted, _worth(model, twist), twist, levels, horizon)
     cost = SECONDS_PER_EVENT_AND_TYPE * model.base.size * (2 + events)
     cost += SECONDS_PER_GAMMA * model.claims.size

@@ -17,6 +17,7 @@ import numpy as np
 
 from rarelib.core.kernels import Floats, Halt, Rng, inlined, kernel
 from rarelib.core.problem import OneMinus, Pilot, Sampler
+from rarelib.core.weights import log_mean, relative_variance
 from rarelib.models.counting_process._plain import (
     TOLERANCE,
     Count,
@@ -51,16 +52,16 @@ def guided(
         return setup.sampler(partial(_draw, setup, slopes), setup.usual_panels, times="true")
     paths = int(np.clip(20_000 / event.k, FEWEST_PATHS, 96 if setup.intensity.obstacle else 256))
     slopes, log_weights, tried = _fit(setup, paths, pilot)
-    log_mean = _log_mean(log_weights)
-    if log_mean > math.log(0.6) and not event.exactly:
+    log_value = log_mean(log_weights)
+    if log_value > math.log(0.6) and not event.exactly:
         # All but certain: the rare event is then the complement, and the true pace would miss it.
         fewer = setup._replace(event=Count(event.k - 1, event.horizon, exactly=True))
         slower, log_fewer, tried_fewer = _fit(fewer, paths, pilot, or_fewer=True)
-        if _log_mean(log_fewer) < math.log(0.01 if _variance(log_fewer) < 3 else 0.001):
+        if log_mean(log_fewer) < math.log(0.01 if relative_variance(log_fewer) < 3 else 0.001):
             draw = partial(_draw, fewer, slower, or_fewer=True)
             sampler = setup.sampler(draw, tried_fewer / paths, times="complement")
             return replace(sampler, output=OneMinus(0))
-    if log_mean > math.log(0.6):  # not rare: at the true pace no weight exceeds 1
+    if log_value > math.log(0.6):  # not rare: at the true pace no weight exceeds 1
         draw = partial(_draw, setup, np.zeros(FEATURES))
         return setup.sampler(draw, tried / paths, times="true")
 
@@ -69,12 +70,12 @@ def guided(
     plain, plain_tried = setup.run(uniform_times, pilot.rng, FEWEST_PATHS, pilot.halt)
     per_path, plain_per_path = tried / paths, plain_tried / FEWEST_PATHS
     pilot.check()
-    variance, plain_variance = _variance(log_weights), _variance(plain)
+    variance, plain_variance = relative_variance(log_weights), relative_variance(plain)
     if (
         plain_variance < 0.15
         and setup.grid.panels == 1
         and plain_per_path < 1.2 * (event.k + event.exactly)
-        and abs(_log_mean(plain) - log_mean) < 4 * math.sqrt(variance / paths + 0.003)
+        and abs(log_mean(plain) - log_value) < 4 * math.sqrt(variance / paths + 0.003)
         and plain_variance * plain_per_path < variance * per_path
     ):
         return setup.sampler(partial(draw_uniform, setup), plain_per_path, times="uniform")
@@ -100,12 +101,12 @@ def _fit(
             continue
         logs = log_weights[hits] - log_weights.max()
         power = 1.0  # flatten the weights until enough paths have a say
-        while _variance(power * logs) > 5:
+        while relative_variance(power * logs) > 5:
             power *= 0.7
         weights = np.exp(power * logs)
         slopes = _likeliest(slopes, steps[hits], weights / weights.sum())
         good_rounds += power == 1
-        if good_rounds == 2 or _variance(log_weights) < 0.3:
+        if good_rounds == 2 or relative_variance(log_weights) < 0.3:
             break
     return slopes, log_weights, tried
 
@@ -135,18 +136,6 @@ def _likeliest(slopes: Floats, steps: Floats, weights: Floats) -> Floats:
 
     best = minimize(loss, np.zeros(FEATURES), jac=True, options={"gtol": 1e-3, "maxiter": 50})
     return slopes + basis @ best.x
-
-
-def _log_mean(log_weights: Floats) -> float:
-    return float(np.logaddexp.reduce(log_weights)) - math.log(log_weights.size)
-
-
-def _variance(log_weights: Floats) -> float:
-    """Relative to the squared mean; infinite without hits."""
-    if log_weights.max() == -math.inf:
-        return math.inf
-    weights = np.exp(log_weights - log_weights.max())
-    return float(weights.var() / weights.mean() ** 2)
 
 
 def _draw(

@@ -9,7 +9,7 @@ from numba.extending import is_jitted
 
 from rarelib.core import checks
 from rarelib.core.kernels import Floats
-from rarelib.core.problem import Problem
+from rarelib.core.problem import Problem, methods_for
 from rarelib.models.counting_process._guided import guided
 from rarelib.models.counting_process._plain import Count, cis, crude, first_event
 
@@ -77,7 +77,7 @@ class CountingProcess:
         event = (function, Count(k, horizon, exactly))
         return Problem(
             f"P({'exactly' if exactly else 'at least'} {k} events by time {horizon:g})",
-            _methods={each.__name__: partial(each, *event) for each in (crude, cis, guided)},
+            _methods=methods_for(event, crude, cis, guided),
             _auto="guided",
             _solver=partial(first_event, *event),
             _known=float(k == 0) if horizon == 0 or (k == 0 and not exactly) else None,

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rarelib.core import checks
-from rarelib.core.kernels import Floats, Halt, Rng, kernel
+from rarelib.core.kernels import NEVER_HALT, Floats, Halt, Rng, kernel
 from rarelib.core.problem import NoExactSolution, Pilot, Sampler, Solution
 from rarelib.models.counting_process._intensity import Intensity
 from rarelib.models.counting_process._quadrature import (
@@ -129,9 +129,9 @@ def first_event(function: Callable[..., Any], event: Count) -> Solution:
     enough = math.inf if event.exactly else 50.0  # from there on, 1 - exp(-x) rounds to 1
 
     def solve(panels: int) -> float:
-        grid, halt = Grid(horizon, FINEST_TOLERANCE, panels), np.zeros(1, np.uint8)
+        grid = Grid(horizon, FINEST_TOLERANCE, panels)
         span = (0, 0.0, horizon, enough, 1.0)
-        total = intensity.run(integrate, *span, grid, new_table(), halt)[0]
+        total = intensity.run(integrate, *span, grid, new_table(), NEVER_HALT)[0]
         if event.exactly:
             return -total
         return math.log(-math.expm1(-total)) if total else -math.inf

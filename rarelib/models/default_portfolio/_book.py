@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from rarelib.core.kernels import Floats, Rng, inner, kernel, vectorised
+from rarelib.core.kernels import Floats, Mask, Rng, inner, kernel, vectorised
+from rarelib.models.graphs import reachable
 from rarelib.models.square_root import Transform, draw_end, log_discount, transform
 
 MAX_NAMES = 5000  # the contagion matrix is dense, and held twice: 400 MB at this size
@@ -23,14 +23,10 @@ class Book(NamedTuple):
     spread: Floats  # its transpose, so that one default's effects are contiguous
 
 
-def can_default(book: Book) -> NDArray[np.bool_]:
+def can_default(book: Book) -> Mask:
     """The names that have an intensity, or can catch one from such a name."""
     active = (book.start > 0) | ((book.level > 0) & (book.reversion > 0))
-    reached = fresh = active[:-1] | (active[-1] & (book.loading > 0))
-    while fresh.any() and not reached.all():
-        fresh = book.spread[fresh].any(axis=0) & ~reached
-        reached = reached | fresh
-    return reached
+    return reachable(book.spread, active[:-1] | (active[-1] & (book.loading > 0)))
 
 
 def own_laws(book: Book, horizon: float) -> Floats:

@@ -10,7 +10,7 @@ import numpy as np
 
 from rarelib.core import batches, checks
 from rarelib.core.engine import estimate
-from rarelib.core.kernels import Floats, Halt, Rng
+from rarelib.core.kernels import NEVER_HALT, Floats, Halt, Rng
 from rarelib.core.problem import Pilot, Problem, Sampler
 from rarelib.models.default_portfolio._book import can_default
 from rarelib.models.default_portfolio._fitting import Terrain, fit, stretched
@@ -99,7 +99,7 @@ def count_distribution(
         logs, errors, doubts, samples = [0.0], [0.0], [""], 0
     else:
         # The pilot comes first, on a stream of its own: it decides how many counts there are.
-        guides = _guides(terrain, most, up_to, Pilot(batches.pilot_stream(seed), np.zeros(1, "u1")))
+        guides = _guides(terrain, most, up_to, Pilot(batches.pilot_stream(seed), NEVER_HALT))
         price = sum(cost(names, guide.forced) for guide in guides)
         samples = samples or int(np.clip(SECONDS / price, 200, 4000))
         related = {str(k): k for k in range(len(guides))}

@@ -12,6 +12,7 @@ from scipy import optimize, special
 from rarelib.core import checks
 from rarelib.core.kernels import Floats, Halt, Rng
 from rarelib.core.problem import Pilot, Sampler
+from rarelib.core.weights import effective_samples, log_complement, log_mean
 from rarelib.models.default_portfolio import _updates
 from rarelib.models.default_portfolio._book import Book, can_default, own_laws
 from rarelib.models.default_portfolio._guide import FADE, HAZARD, Guide
@@ -81,9 +82,7 @@ def _draw(terrain: Terrain, guide: Guide, rng: Rng, size: int, halt: Halt) -> Fl
 
 
 def _draw_complement(terrain: Terrain, guide: Guide, rng: Rng, size: int, halt: Halt) -> Floats:
-    # The lower bound keeps a weight of 1 - 1e-400 from passing for a plain hit.
-    logs = np.clip(_draw(terrain, guide, rng, size, halt), -700, -1e-16)
-    return np.log1p(-np.exp(logs))
+    return log_complement(_draw(terrain, guide, rng, size, halt))
 
 
 def fit(
@@ -217,7 +216,7 @@ def _refine(terrain: Terrain, guide: Guide, pilot: Pilot, polish: bool, warm: bo
         weights = _tamed(paths.logs)
         fitted = _updates.improved(guide, paths, weights, weights, traits)
         # Move as far as the unevenness that is left outweighs the noise of the fit.
-        uneven = math.log(paths.logs.size / _effective(paths.logs)) + 1e-12
+        uneven = math.log(paths.logs.size / effective_samples(paths.logs)) + 1e-12
         part = uneven / (uneven + coefficients / weights.sum() / 2) if damped else 1.0
         return _updates.blend(guide, fitted, part)
 
@@ -227,16 +226,16 @@ def _refine(terrain: Terrain, guide: Guide, pilot: Pilot, polish: bool, warm: bo
     for number in range(int(np.clip(SEARCH_SECONDS / ROUND / cost(names, steps), 2, MAX_ROUNDS))):
         paths = draw(guide, ROUND, PILOT_WANDER)
         guide = cross_entropy(guide, paths, long or warm or number > 3)
-        if (number or warm or long) and _effective(paths.logs) > ROUND / (3 + number / 2):
+        if (number or warm or long) and effective_samples(paths.logs) > ROUND / (3 + number / 2):
             break
     affordable = min(LAST_ROUND_SECONDS / cost(names, steps), 1e7 / guide.tilts.size)
     last = int(np.clip(affordable, 2 * ROUND, 4000))
     for size in [max(ROUND, last // 4), last] if polish and not long else [2 * ROUND]:
         paths = draw(guide, size, WANDER)
         guide = cross_entropy(guide, paths, True)
-    log_value = float(np.logaddexp.reduce(paths.logs)) - math.log(size)
+    log_value = log_mean(paths.logs)
     guide = guide._replace(wander=WANDER / steps)
-    return Fit(guide, log_value, float(paths.logs.max()), _effective(paths.logs) / size)
+    return Fit(guide, log_value, float(paths.logs.max()), effective_samples(paths.logs) / size)
 
 
 def _approach(guide: Guide, traits: Floats, draw: Callable[[Guide], Paths]) -> Guide:
@@ -261,19 +260,12 @@ def _approach(guide: Guide, traits: Floats, draw: Callable[[Guide], Paths]) -> G
     return best
 
 
-def _effective(logs: Floats) -> float:
-    if logs.max() == -math.inf:
-        return 0.0
-    weights = np.exp(logs - logs.max())
-    return float(weights.sum() ** 2 / (weights @ weights))
-
-
 def _tamed(logs: Floats) -> Floats:
     """Weights in effective paths, the largest cut down until enough paths have a say."""
     ranked = np.sort(logs[np.isfinite(logs)])[::-1]
     enough = ELITE * math.sqrt(logs.size / ROUND)
     cut = 0
-    while cut + 1 < ranked.size and _effective(np.minimum(logs, ranked[cut])) < enough:
+    while cut + 1 < ranked.size and effective_samples(np.minimum(logs, ranked[cut])) < enough:
         cut = min(max(cut + 1, int(1.5 * cut)), ranked.size - 1)
     weights = np.exp(np.minimum(logs - ranked[cut], 0))
     return weights * weights.sum() / (weights @ weights)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rarelib.core.kernels import Floats, Halt, Ints, Rng, inner, kernel
+from rarelib.core.kernels import ZERO, Floats, Halt, Ints, Rng, inner, kernel
 from rarelib.models.default_portfolio import _hazards
 from rarelib.models.default_portfolio._book import Book, draw_index, factor_law
 from rarelib.models.default_portfolio._guide import COLUMNS, Guide, move_common, wait
@@ -83,7 +83,7 @@ def _path(
     names = live.size
     for i in range(names):
         guess[i], live[i] = book.start[i], 1.0
-    common, now, log_weight, count = book.start[names], 0.0, 0.0, 0
+    common, now, log_weight, count = book.start[names], 0.0, 0.0, ZERO
     while count < who.size:
         note = notes[count]
         gap, rate, waited, own, exposure = wait(

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rarelib.core import checks
-from rarelib.core.problem import Problem
+from rarelib.core.problem import Problem, methods_for
 from rarelib.models.default_portfolio._book import MAX_NAMES, Book, can_default
 from rarelib.models.default_portfolio._bridged import cis, jam, poisson
 from rarelib.models.default_portfolio._distribution import CountDistribution, count_distribution
@@ -203,8 +203,7 @@ class DefaultPortfolio:
         """
         k = checks.integer("k", k, at_least=0)
         terrain = Terrain(self._book, checks.real("horizon", horizon, at_least=0))
-        if k > self._most_defaults(terrain.horizon):
-            most = self._most_defaults(terrain.horizon)
+        if k > (most := self._most_defaults(terrain.horizon)):
             raise ValueError(f"k must be at most {most}, as no more names can default, got {k}")
         run = {"rng": rng, "workers": workers, "executor": executor, "progress": progress}
         table = involvement(terrain, k, samples, run)
@@ -216,10 +215,9 @@ class DefaultPortfolio:
         most = self._most_defaults(horizon)
         certain = k == 0 and (most == 0 or not equal)
         event = (self._book, k, horizon, equal and k < most)  # exactly all is at least all
-        methods = (crude, cis, jam, poisson, shift, guided)
         return Problem(
             f"P({'exactly' if equal else 'at least'} {k} defaults by time {horizon:g})",
-            _methods={method.__name__: partial(method, *event) for method in methods},
+            _methods=methods_for(event, crude, cis, jam, poisson, shift, guided),
             _auto="guided",
             _solver=partial(solve, *event),
             _known=1.0 if certain else 0.0 if k > most else None,

@@ -14,6 +14,7 @@ import numpy as np
 
 from rarelib.core.kernels import Floats, Halt, Ints, Rng, inlined, kernel
 from rarelib.core.problem import Pilot, Refused, Sampler
+from rarelib.core.weights import log_complement
 from rarelib.models.iid_sum._crude import crude, term_seconds
 from rarelib.models.iid_sum._event import MAX_DEPTH, Event
 from rarelib.models.iid_sum._law import TABLE, Law, hazard, hazards, quantile
@@ -67,8 +68,7 @@ def _constant(log_value: float, rng: Rng, size: int, halt: Halt) -> Floats:
 
 
 def _complement(opposite: Sampler, rng: Rng, size: int, halt: Halt) -> Floats:
-    with np.errstate(divide="ignore"):
-        return np.log1p(-np.exp(np.clip(opposite.draw(rng, size, halt), -700, 0)))
+    return log_complement(opposite.draw(rng, size, halt))
 
 
 def _tuned(event: Event, pilot: Pilot) -> tuple[Sampler, Floats]:

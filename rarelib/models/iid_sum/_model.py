@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from rarelib.core import checks
-from rarelib.core.problem import Problem
+from rarelib.core.problem import Problem, methods_for
 from rarelib.models.iid_sum._bands import sdis, sdis_ce
 from rarelib.models.iid_sum._crude import crude
 from rarelib.models.iid_sum._event import Event, Term
@@ -64,10 +64,9 @@ class IidSum:
         if not math.isfinite(event.level):
             raise ValueError(f"b must be finite in units of the distribution's scale, got {b}")
         low, high = (self.terms * end for end in self._term.support)
-        methods: Any = (crude, hfsr, mhfs, sdis, sdis_ce, largest_term)
         return Problem(
             f"P(sum of {self.terms} {self._term.family.name} terms > {event.b:g})",
-            _methods={method.__name__: partial(method, event) for method in methods},
+            _methods=methods_for([event], crude, hfsr, mhfs, sdis, sdis_ce, largest_term),
             _auto="largest_term",
             _solver=partial(log_tail, event),
             _known=1.0 if event.level <= low else 0.0 if event.level >= high else None,

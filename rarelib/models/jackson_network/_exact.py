@@ -9,7 +9,8 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from rarelib.core.kernels import Floats, Ints
 from rarelib.core.problem import NoExactSolution, Solution
-from rarelib.models.jackson_network._network import Overflow, reachable
+from rarelib.models.graphs import reachable
+from rarelib.models.jackson_network._network import Overflow
 from rarelib.models.jackson_network._splitting import Levels
 
 MAX_WORK = 2e10  # in the units of `_work`; several seconds

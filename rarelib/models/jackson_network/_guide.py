@@ -14,9 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rarelib.core.kernels import Floats, Ints
+from rarelib.core.kernels import Floats, Ints, Mask
 from rarelib.core.problem import Pilot
-from rarelib.models.jackson_network._network import Mask, Overflow, reachable
+from rarelib.models.graphs import reachable
+from rarelib.models.jackson_network._network import Overflow
 
 MAX_SLOPE = 50.0  # for stations without traffic, where a job is irreplaceable
 MAX_ROUTES = 12  # of one station, and as many of several

@@ -18,6 +18,7 @@ import numpy as np
 from rarelib.core import checks
 from rarelib.core.kernels import Floats, Halt, Ints, Rng, inlined, kernel
 from rarelib.core.problem import Pilot, Sampler
+from rarelib.core.weights import relative_variance
 from rarelib.models.jackson_network import _guide
 from rarelib.models.jackson_network._network import Overflow
 from rarelib.models.jackson_network._walk import (
@@ -75,17 +76,10 @@ def guided(event: Overflow, pilot: Pilot, *, particles: int | None = None) -> Sa
         run = partial(_swarms, guide, swarm)
         drawn, steps = run(int(PILOT_SECONDS / seconds), pilot.rng, 150, pilot.halt)
         cost = seconds * (STRIDE + steps / max(drawn.size, 1))
-        if 3 * cost > SWARM_SECONDS or _relative_variance(drawn) < 0.7:
+        if 3 * cost > SWARM_SECONDS or relative_variance(drawn) < 0.7:
             break
     details = {"particles": swarm, "guide_terms": guide.offsets.size}
     return Sampler(partial(unlimited, run), cost, details=details)
-
-
-def _relative_variance(log_weights: Floats) -> float:
-    if log_weights.max() == -math.inf:
-        return math.inf
-    weights = np.exp(log_weights - log_weights.max())
-    return float(weights.var() / weights.mean() ** 2)
 
 
 @kernel

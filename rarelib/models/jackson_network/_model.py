@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from rarelib.core import checks
 from rarelib.core.kernels import Floats, Ints
-from rarelib.core.problem import Problem, Solution
+from rarelib.core.problem import Problem, Solution, methods_for
+from rarelib.models.graphs import reachable
 from rarelib.models.jackson_network._guided import guided
-from rarelib.models.jackson_network._network import Overflow, reachable
+from rarelib.models.jackson_network._network import Overflow
 from rarelib.models.jackson_network._reversal import time_reversal
 from rarelib.models.jackson_network._splitting import Levels, splitting
 from rarelib.models.jackson_network._walk import crude
@@ -127,15 +128,9 @@ class JacksonNetwork:
         whole = event.target.all()
         where = "the network" if whole else f"stations {np.flatnonzero(event.target).tolist()}"
         when = f"from {event.start.tolist()}" if event.start.any() else "in a busy period"
-        methods = {
-            "crude": crude,
-            "splitting": splitting,
-            "time_reversal": time_reversal,
-            "guided": guided,
-        }
         return Problem(
             f"P({event.level} jobs in {where} {when})",
-            _methods={name: partial(method, event) for name, method in methods.items()},
+            _methods=methods_for([event], crude, splitting, time_reversal, guided),
             _auto=_default(event),
             _solver=partial(_solve, event),
             _known=_known(event),

@@ -9,19 +9,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
-from rarelib.core.kernels import Floats, Ints
-
-Mask = NDArray[np.bool_]
-
-
-def reachable(links: Floats, sources: Mask) -> Mask:
-    """The sources, and all that can be reached from them along positive links, row to column."""
-    reached = sources
-    for _ in sources:
-        reached = reached | (links[reached] > 0).any(axis=0)
-    return reached
+from rarelib.core.kernels import Floats, Ints, Mask
+from rarelib.models.graphs import reachable
 
 
 @dataclass(frozen=True)

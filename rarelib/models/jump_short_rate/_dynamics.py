@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rarelib.core.kernels import Floats, inlined
-from rarelib.core.problem import Refused
+from rarelib.core.problem import refuse_long_paths
 
 # Jumps stop here, at 100,000,000% a year. Beyond it, differences of rates lose their digits.
 MAX_RATE = 1e6
@@ -41,9 +41,7 @@ class Dynamics(NamedTuple):
     def events(self, maturity: float) -> float:
         """About how many stretches without a jump one path has."""
         events = 1 + maturity * (self.lambda0 + self.lambda1 * self.typical_rate)
-        if events > MAX_EVENTS:
-            raise Refused(f"a path would have about {events:.1g} jumps; the limit is 1e8")
-        return events
+        return refuse_long_paths(events, MAX_EVENTS)
 
 
 @inlined

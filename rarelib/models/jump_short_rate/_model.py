@@ -1,11 +1,11 @@
 """The model's public face."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 from rarelib.core import checks
-from rarelib.core.engine import exact
-from rarelib.core.problem import Problem, Solution
+from rarelib.core.engine import exact, solved
+from rarelib.core.problem import Problem, Solution, methods_for
 from rarelib.core.result import Estimate
 from rarelib.models.jump_short_rate._dynamics import Dynamics
 from rarelib.models.jump_short_rate._paper import MAX_STEPS, cis, trapezoid
@@ -72,16 +72,10 @@ class JumpShortRate:
         "skeleton", the default.
         """
         maturity = checks.real("maturity", maturity, at_least=0)
-        methods = {
-            "crude": crude,
-            "cis": cis,
-            "trapezoid": trapezoid,
-            "skeleton": skeleton,
-        }
         free = maturity == 0 or self.start == self.reversion * self.level == 0
         return Problem(
             f"price of a bond with maturity {maturity:g}",
-            _methods={name: partial(f, self._dynamics, maturity) for name, f in methods.items()},
+            _methods=methods_for((self._dynamics, maturity), crude, cis, trapezoid, skeleton),
             _auto="skeleton",
             _solver=partial(_solve, self._dynamics, maturity),
             _known=1.0 if free else None,
@@ -98,8 +92,10 @@ class JumpShortRate:
         steps = checks.integer("steps", steps, at_least=1, at_most=MAX_STEPS)
         order = checks.integer("order", order, at_least=1)
         name = f"moment {order} of the trapezoidal {problem.description}"
+        if problem._known is not None:
+            return replace(exact(problem), description=name)
         solver = partial(trapezoid_moment, self._dynamics, float(maturity), steps, order)
-        return exact(Problem(name, _methods={}, _auto="", _solver=solver, _known=problem._known))
+        return solved(name, solver, probability=True)
 
     def lattice_price(self, maturity: float, *, steps: int) -> float:
         """The bond's price on a recombining multinomial lattice.

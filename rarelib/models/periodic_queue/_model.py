@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from rarelib.core import checks
-from rarelib.core.engine import exact
-from rarelib.core.problem import Problem
+from rarelib.core.engine import exact, solved
+from rarelib.core.problem import Problem, methods_for
 from rarelib.core.result import Estimate
 from rarelib.models.periodic_queue import _paths
 from rarelib.models.periodic_queue._climb import climb
@@ -92,7 +92,7 @@ class PeriodicQueue:
         methods = (_paths.crude, _paths.rate_exchange, _paths.cis, climb)
         return Problem(
             f"P(at least {level} in the queue at time {horizon:g}, from {start})",
-            _methods={each.__name__: partial(each, arrival, service, event) for each in methods},
+            _methods=methods_for((arrival, service, event), *methods),
             _auto="climb",
             _solver=partial(log_overflow, arrival.series, service.series, event),
             _known=known,
@@ -118,15 +118,14 @@ class PeriodicQueue:
         if tilt is not None and method != "cis":
             raise ValueError(f'tilt must be None unless method is "cis", got {tilt}')
         name = f"moment {order} of the {method} weight for {problem.description}"
-        if method != "crude" and problem._known is None:
-            event, true = self._event(level, horizon, start), self._waves
-            if method == "cis":
-                sampled = _paths.tilted(*true, _paths.paper_tilt(*true, event, tilt))
-            else:
-                sampled = _paths.exchanged(*true)
-            solver = partial(log_moment, true, sampled, event, order)
-            problem = Problem(name, _methods={}, _auto="", _solver=solver, _probability=False)
-        return replace(exact(problem), description=name)
+        if method == "crude" or problem._known is not None:
+            return replace(exact(problem), description=name)
+        event, true = self._event(level, horizon, start), self._waves
+        if method == "cis":
+            sampled = _paths.tilted(*true, _paths.paper_tilt(*true, event, tilt))
+        else:
+            sampled = _paths.exchanged(*true)
+        return solved(name, partial(log_moment, true, sampled, event, order))
 
     @property
     def _waves(self) -> tuple[Wave, Wave]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from rarelib.core import checks
 from rarelib.core.kernels import Floats, Halt, Rng, kernel
-from rarelib.core.problem import Pilot, Refused, Sampler
+from rarelib.core.problem import Pilot, Refused, Sampler, refuse_long_paths
 from rarelib.models.periodic_queue._bounds import saddle
 from rarelib.models.periodic_queue._rates import Overflow, Wave, rate_at
 
@@ -71,11 +71,7 @@ def _sampler(
     **details: float,
 ) -> Sampler:
     events = event.horizon * sum(wave.mean + abs(wave.amplitude) for wave in sampled)
-    if events > MAX_PATH_EVENTS:
-        raise Refused(
-            f"a path would have about {events:.2g} events, and the limit is "
-            f'{MAX_PATH_EVENTS:.0e}; use method "auto"'
-        )
+    refuse_long_paths(events, MAX_PATH_EVENTS, "Use method 'auto'")
     weighted = true != sampled
     surplus = sum(
         ours.total(event.horizon) - real.total(event.horizon)

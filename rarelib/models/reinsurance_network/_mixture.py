@@ -8,11 +8,11 @@ paths is a *crowd*, with no jumps but more and larger claims until the target ha
 """
 
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
-from rarelib.core.kernels import Floats, Halt, Ints, Rng, inlined, inner, lean
+from rarelib.core.kernels import ZERO, Floats, Halt, Ints, Rng, inlined, inner, lean
 from rarelib.models.reinsurance_network._network import (
     EVERY_FACTOR,
     START,
@@ -29,7 +29,7 @@ from rarelib.models.reinsurance_network._question import Question
 from rarelib.models.reinsurance_network._settlement import advance, lost_reserves
 
 TRIES = 6  # routes tried on each background, which costs more to draw than to settle
-UNTILTED = cast(int, np.int64(2))  # in place of a row of `Mixture.rates`
+UNTILTED = ZERO + 2  # in place of a row of `Mixture.rates`
 CROWD = -1  # in place of a route's number
 # A jump's level is a two-sided exponential about CENTRE. With chance WIDE it takes the wider pair.
 CENTRE, LEFT, RIGHT, WIDE_LEFT, WIDE_RIGHT, WIDE = range(6)

@@ -4,14 +4,13 @@ import functools
 import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from rarelib.core import checks
 from rarelib.core.kernels import Floats, Ints
-from rarelib.core.problem import NoExactSolution, Problem, Solution
+from rarelib.core.problem import NoExactSolution, Problem, Solution, methods_for
 from rarelib.models.reinsurance_network import _period
 from rarelib.models.reinsurance_network._network import MAX_AMOUNT, Network
 from rarelib.models.reinsurance_network._programme import Route, most_likely_route
@@ -250,10 +249,9 @@ class ReinsuranceNetwork:
 
 
 def _problem(description: str, question: Question, **more: Any) -> Problem:
-    methods = {"crude": crude, "sdis": sdis, "jump_mixture": jump_mixture}
     return Problem(
         description,
-        _methods={name: partial(method, question) for name, method in methods.items()},
+        _methods=methods_for([question], crude, sdis, jump_mixture),
         _auto="jump_mixture",
         _solver=_no_solver,
         **more,

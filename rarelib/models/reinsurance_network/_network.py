@@ -7,18 +7,17 @@ logarithm of its tail probability, so every level is a standard exponential.
 """
 
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
-from rarelib.core.kernels import Floats, Ints, Rng, inlined, inner
+from rarelib.core.kernels import ZERO, Floats, Ints, Rng, inlined, inner
 from rarelib.core.problem import Refused
 
 MAX_SLOTS = 2 * 10**7  # in a path's books, which keeps them below about 1 GB
 MAX_AMOUNT = 1e200  # of a reserve, premium, deductible or scale
 LARGEST_DRAW = 1e250  # far beyond any reserve, and sums of it do not overflow
-# For a plain constant, numba would compile another copy of the kernel that it is passed to.
-START, EVERY_FACTOR = cast(int, np.int64(0)), cast(int, np.int64(-1))
+START, EVERY_FACTOR = ZERO, ZERO - 1
 
 
 class Network(NamedTuple):

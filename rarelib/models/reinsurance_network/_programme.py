@@ -4,10 +4,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from rarelib.core.kernels import Floats, Ints
+from rarelib.core.kernels import Floats, Ints, Mask
 from rarelib.models.reinsurance_network._network import Network
 
 
@@ -48,7 +47,7 @@ def most_likely_route(net: Network, target: Ints, power: float, as_printed: bool
     return Route(exponent, common, {c - d: size for c, size in large.items() if c >= d})
 
 
-def on_a_best_route(net: Network, target: Ints) -> NDArray[np.bool_]:
+def on_a_best_route(net: Network, target: Ints) -> Mask:
     """The factors that are large in some optimal solution of (5.21)."""
     rows = net.exposure[target] > 0
     best, found = cheapest_cover(net.tail, rows)
@@ -58,7 +57,7 @@ def on_a_best_route(net: Network, target: Ints) -> NDArray[np.bool_]:
     return found
 
 
-def cheapest_cover(costs: Floats, rows: NDArray[np.bool_]) -> tuple[float, NDArray[np.bool_]]:
+def cheapest_cover(costs: Floats, rows: Mask) -> tuple[float, Mask]:
     """The least cost of columns that meet every row, and those columns; inf if none do."""
     if not (len(rows) and rows.any(axis=1).all()):
         return (math.inf if len(rows) else 0.0), np.zeros(costs.size, bool)

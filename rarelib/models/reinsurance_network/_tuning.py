@@ -9,6 +9,7 @@ import numpy as np
 
 from rarelib.core.kernels import Floats
 from rarelib.core.problem import Pilot, Sampler
+from rarelib.core.weights import effective_samples
 from rarelib.models.reinsurance_network._mixture import CROWD, Mixture, Record, draw, simulate
 from rarelib.models.reinsurance_network._network import MAX_SLOTS, path_seconds
 from rarelib.models.reinsurance_network._question import Question
@@ -248,10 +249,7 @@ def _shares(masses: Floats | list[float]) -> Floats:
 
 def _effective(log_weights: Floats) -> float:
     """The effective number of samples, each a row of tries."""
-    if not np.isfinite(log_weights).any():
-        return 0.0
-    weights = np.exp(log_weights - log_weights.max()).sum(axis=1)
-    return float(weights.sum() ** 2 / (weights @ weights))
+    return effective_samples(np.logaddexp.reduce(log_weights, axis=1))
 
 
 def _tempered(log_weights: Floats) -> Floats:
