@@ -1,16 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
-READY := .venv/.installed
+INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile \
+	--constraint constraints.txt --editable
+READY := .venv/.library
+TOOLS := .venv/.tools
 
 .PHONY: reproduce test lint lab benchmark publish
 
 reproduce: $(READY)  ## the quick profile, into build/
 	$(BIN)/rarelib reproduce
 
-test: $(READY)
+test: $(TOOLS)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadfile
 
-lint: $(READY)
+lint: $(TOOLS)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy rarelib
@@ -18,7 +21,7 @@ lint: $(READY)
 lab: $(READY)
 	$(BIN)/jupyter lab notebooks
 
-benchmark: $(READY)
+benchmark: $(TOOLS)
 	$(BIN)/python -m benchmarks
 
 publish: $(READY)  ## refresh the committed results, figures and reports
@@ -26,6 +29,9 @@ publish: $(READY)  ## refresh the committed results, figures and reports
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --disable-pip-version-check --no-compile \
-		--constraint constraints.txt --editable '.[dask,test,lint]'
+	$(INSTALL) .
+	touch $@
+
+$(TOOLS): $(READY)
+	$(INSTALL) '.[dask,test,lint]'
 	touch $@

@@ -5,6 +5,7 @@ import sys
 import tomllib
 from pathlib import Path
 
+import nbformat
 import pytest
 import yaml
 from packaging.requirements import Requirement
@@ -58,7 +59,8 @@ def test_imports_go_one_way():
 
 @pytest.mark.parametrize("notebook", notebooks.available(), ids=lambda notebook: notebook.name)
 def test_a_notebook_has_no_outputs_and_uses_each_parameter(notebook):
-    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    cells = nbformat.read(notebook.path, as_version=4).cells
+    code = [cell for cell in cells if cell.cell_type == "code"]
     assert not any(cell.outputs or cell.execution_count for cell in code)
     parameters, *rest = code
     assert parameters.metadata["tags"] == ["parameters"]

@@ -92,6 +92,7 @@ class Article:
         images = {}
         for ending, metadata in {"png": {"Software": None}, "pdf": {"CreationDate": None}}.items():
             figure.savefig(buffer := io.BytesIO(), format=ending, dpi=130, metadata=metadata)
+            figure.set_layout_engine(None)  # solving the layout again would double the time
             images[ending] = buffer.getvalue()
             files.write(
                 self._out / files.FIGURES / self.source / f"{exhibit}.{ending}", images[ending]

@@ -103,7 +103,6 @@ def _counts() -> Iterator[Case]:
 
 
 def _portfolios() -> Iterator[Case]:
-
     paper = kim_portfolio().count_at_least(3, horizon=1)
     yield Case("DefaultPortfolio", "3 of 100", True, paper, slow=paper.methods[:-1])
     small = rl.DefaultPortfolio(
@@ -163,7 +162,6 @@ def _bonds_and_queues() -> Iterator[Case]:
 
 
 def _heavy_tails() -> Iterator[Case]:
-
     weibull, student = rl.IidSum(stats.weibull_min(0.75), 4), rl.IidSum(stats.t(3), 3)
     yield Case("IidSum", "Weibull", True, weibull.exceeds(25), slow=("mhfs",))
     yield Case("IidSum", "Student", False, student.exceeds(30), slow=("mhfs",))

@@ -12,9 +12,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
-
-import nbformat
+from typing import Any, NamedTuple
 
 from rarelib.compendium import files, published
 
@@ -23,6 +21,12 @@ _KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: 
 
 class UsageError(ValueError):
     """The command asks for something that does not exist or does not fit."""
+
+
+class Cell(NamedTuple):
+    kind: str
+    tags: list[str]
+    source: str
 
 
 @dataclass(frozen=True)
@@ -38,20 +42,24 @@ class Notebook:
         return published.source_of(self.name)
 
     @cached_property
-    def cells(self) -> list[Any]:
+    def cells(self) -> list[Cell]:
+        """Read as plain JSON: every notebook needs this, and nbformat takes seconds to import."""
         try:
-            return list(nbformat.read(self.path, as_version=4).cells)
-        except (ValueError, AttributeError, nbformat.ValidationError) as error:
-            raise UsageError(f"{self.path.name} is not a readable notebook: {error}") from error
+            return [
+                Cell(cell["cell_type"], cell["metadata"].get("tags", []), "".join(cell["source"]))
+                for cell in json.loads(self.path.read_bytes())["cells"]
+            ]
+        except (ValueError, LookupError, TypeError) as error:
+            raise UsageError(f"{self.path.name} is not a readable notebook: {error!r}") from error
 
     @property
     def title(self) -> str:
-        headings = (cell.source for cell in self.cells if cell.cell_type == "markdown")
+        headings = (cell.source for cell in self.cells if cell.kind == "markdown")
         return next(headings, self.name).partition("\n")[0].lstrip("# ")
 
     def defaults(self, profile: str) -> dict[str, Any]:
         """The parameters in a profile. `out` is not among them: the runner sets it."""
-        tagged = (cell for cell in self.cells if "parameters" in cell.metadata.get("tags", ()))
+        tagged = (cell for cell in self.cells if "parameters" in cell.tags)
         source = next((cell.source for cell in tagged), "")
         values = {}
         try:
@@ -112,15 +120,12 @@ def resolve(
 
 def mend_types(name: str, namespace: dict[str, Any]) -> None:
     """Give a running notebook's parameters their types: papermill's -p leaves [1,2] as text."""
-    for notebook in available():
-        for parameter, default in (
-            notebook.defaults("quick").items() if notebook.name == name else ()
-        ):
+    for notebook in (each for each in available() if each.name == name):
+        for parameter, default in notebook.defaults("quick").items():
             given = namespace.get(parameter)
             if isinstance(given, str | float) and not isinstance(default, str | type(given)):
-                namespace[parameter] = resolve([notebook], "quick", {parameter: str(given)})[0][
-                    parameter
-                ]
+                (values,) = resolve([notebook], "quick", {parameter: str(given)})
+                namespace[parameter] = values[parameter]
 
 
 def _read(text: str) -> Any:

@@ -5,6 +5,7 @@ G(s) exp(-ku)/(1 - exp(-u)), u = s + damping, around a circle Re u > 0. The trap
 converges geometrically there, so the points are doubled until the value stands still.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -50,14 +51,16 @@ class _Circle:
         self.point_steps = self.steps = 0
 
     def integral(self) -> Solution:
-        radius, spread = self._radius()
+        radius, spread = _radius(self.model, self.k, self.horizon, self.side, self.sparse)
         points = 2 ** math.ceil(math.log2(16 + 2 * spread))
         # Eight trial points predict the effort; the doublings come to about 8 times `points`.
         self._log_terms(radius, np.linspace(0.1, math.pi, 8), 1e-13)
         if points * self.point_steps > MAX_EFFORT:
             raise NoExactSolution(TOO_HARD)
+        points *= 4 if points < STEP_OVERHEAD else 2  # a few more points cost less than a new solve
         terms = self._log_terms(radius, np.linspace(0, math.pi, points // 2 + 1), 1e-13)
-        log_value, change = self._log_average(terms), math.inf
+        log_value = self._log_average(terms)
+        change = abs(log_value - self._log_average(terms[::2]))
         while not change < 1e-8 and points < 256 * (1 + spread):
             angles = (np.arange(points // 2) + 0.5) * 2 * math.pi / points
             between = self._log_terms(radius, angles, 1e-13)
@@ -69,26 +72,6 @@ class _Circle:
         rounding = 1e-15 * (1 + self.k * abs(radius))
         rel_error = max(change, abs(self._log_average(loose) - log_value)) + rounding
         return Solution(log_value, rel_error, "contour inversion", details={"points": points})
-
-    def _radius(self) -> tuple[float, float]:
-        """Re s, and the range of counts that matter under that tilt."""
-        model, k, horizon = self.model, self.k, self.horizon
-        saddle = saddle_point(model, horizon, lambda s: k + 1 / math.expm1(s), self.side)
-
-        def log_height(s: float) -> float:
-            return Transform(model, s, horizon).cumulant - k * s - math.log(abs(math.expm1(-s)))
-
-        if self.sparse and self.side < 0:
-            return -6 / k, k
-        # The saddle can sit next to a singularity. Moving away costs a digit and saves many points.
-        lowest, shift = log_height(saddle), 0.5 * abs(saddle)
-        if not math.isfinite(lowest):
-            raise NoExactSolution("the transform has no usable saddle point; use rl.estimate")
-        while log_height(saddle - shift) > lowest + 2:
-            shift /= 2
-        if self.side < 0 and saddle - shift > -6 / k:
-            return -6 / k, k / 2
-        return saddle - shift, 1 / shift
 
     def _log_terms(self, radius: float, angles: Floats, tolerance: float) -> Complexes:
         s = radius + 1j * angles
@@ -145,3 +128,26 @@ class _Circle:
             b[done] = limit + distance * np.exp(pull * left)
             live = live[~settled]
         return inflow * integral + start * b
+
+
+@functools.lru_cache(maxsize=64)  # all moments of the twisted weight share it
+def _radius(
+    model: Dynamics, k: int, horizon: float, side: int, sparse: bool
+) -> tuple[float, float]:
+    """Re s, and the range of counts that matter under that tilt."""
+    saddle = saddle_point(model, horizon, lambda s: k + 1 / math.expm1(s), side)
+
+    def log_height(s: float) -> float:
+        return Transform(model, s, horizon).cumulant - k * s - math.log(abs(math.expm1(-s)))
+
+    if sparse and side < 0:
+        return -6 / k, k
+    # The saddle can sit next to a singularity. Moving away costs a digit and saves many points.
+    lowest, shift = log_height(saddle), 0.5 * abs(saddle)
+    if not math.isfinite(lowest):
+        raise NoExactSolution("the transform has no usable saddle point; use rl.estimate")
+    while log_height(saddle - shift) > lowest + 2:
+        shift /= 2
+    if side < 0 and saddle - shift > -6 / k:
+        return -6 / k, k / 2
+    return saddle - shift, 1 / shift
