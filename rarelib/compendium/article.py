@@ -136,11 +136,8 @@ class Article:
         counts = Counter(row["verdict"] for row in rows)
         tally = ", ".join(formatting.badge(v, f"{counts[v]} {v}") for v in VERDICTS if counts[v])
         page = f"<p>Of {len(rows)} printed cells: {tally}.</p>"
-        for row in rows:
-            if row["verdict"] in _NEEDS_A_REASON:
-                place = f"{formatting.title(row['exhibit'])}, row {row['row']}, {row['column']}"
-                page += f"<p>{formatting.badge(row['verdict'])} <b>{escape(place)}</b>, printed "
-                page += f"as {escape(row['published'])}. {escape(row['reason'])}</p>"
+        if found := [row for row in rows if row["verdict"] in _NEEDS_A_REASON]:
+            page += formatting.findings(found)
         excuses = Counter(row["reason"] for row in rows if row["verdict"] == "not comparable")
         for reason, count in excuses.items():
             page += f"<p>{formatting.badge('not comparable', f'{count} not comparable')} "

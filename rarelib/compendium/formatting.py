@@ -9,6 +9,7 @@ import pandas as pd
 
 # The class names keep JupyterLab from reading a dollar sign in a user's text as maths.
 _PLAIN = "tex2jax_ignore mathjax_ignore"
+_LEFT = ' style="text-align:left"'
 _BADGES = {
     "agrees": ("✓", "#00664b", "transparent"),
     "erratum": ("✗", "#8a3b00", "#ffe3cc"),
@@ -31,12 +32,16 @@ def number(value: float, digits: int = 4, *, zeros: bool = False) -> str:
     return f"{value:#.{digits}g}".rstrip(".") if zeros else f"{value:.{digits}g}"
 
 
-def with_error(value: float, error: float, *, percent: bool = False) -> str:
-    """The value, down to the digits that its error leaves meaningful, and that error."""
+def with_error(value: float, error: float, *, percent: bool = False, digits: int = 6) -> str:
+    """The value, down to the digits that its error leaves meaningful, and that error.
+
+    A value without an error gets `digits` of them.
+    """
     relative = error / abs(value) if value else 0.0
     if not math.isfinite(relative):
         relative = 0.0
-    digits = min(9, max(3, 1 - math.floor(math.log10(relative)))) if relative > 1e-8 else 6
+    if relative > 1e-8:
+        digits = min(9, max(3, 1 - math.floor(math.log10(relative))))
     shown, unit = (100 * value, "%") if percent else (value, "")
     text = number(shown, min(digits, 4) if percent else digits, zeros=relative > 1e-8) + unit
     if relative > 1e-8:
@@ -82,19 +87,39 @@ def scrolling(table: str) -> str:
     return f'<div class="scroll {_PLAIN}" style="overflow-x:auto">{table}</div>'
 
 
+def findings(cells: list[dict[str, Any]]) -> str:
+    """Verdicts that need a reason, each beside its printed number."""
+    body = "".join(
+        f'<tr><td class="place"{_LEFT}>{escape(title(cell["exhibit"]))}, '
+        f"row {escape(cell['row'])}, {escape(cell['column'])}</td>"
+        f"<td>{badge(cell['verdict'], cell['published'] or None)}</td>"
+        f'<td class="prose"{_LEFT}>{escape(cell["reason"])}</td></tr>'
+        for cell in cells
+    )
+    head = f"<th{_LEFT}>Cell</th><th>Printed</th><th{_LEFT}>Evidence</th>"
+    return scrolling(f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>")
+
+
 def frame(table: pd.DataFrame, digits: int = 4) -> str:
     """A DataFrame; its index is shown if it has a name."""
     if any(table.index.names):
         table = table.reset_index()
-    head = "".join(f"<th>{escape(str(name))}</th>" for name in table.columns)
     rows = table.astype(object).to_numpy()
+    head = "".join(
+        f"<th{_LEFT if all(map(_is_text, column)) else ''}>{escape(str(name))}</th>"
+        for name, column in zip(table.columns, rows.T, strict=True)
+    )
     body = "".join(f"<tr>{''.join(_cell(value, digits) for value in row)}</tr>" for row in rows)
     return scrolling(f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>")
 
 
+def _is_text(value: Any) -> bool:
+    return isinstance(value, bool) or not isinstance(value, numbers.Real)
+
+
 def _cell(value: Any, digits: int) -> str:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if _is_text(value):
         kind = "prose" if len(str(value)) > 40 else "text"
-        return f'<td class="{kind}" style="text-align:left">{escape(str(value))}</td>'
+        return f'<td class="{kind}"{_LEFT}>{escape(str(value))}</td>'
     whole = isinstance(value, numbers.Integral)
     return f"<td>{f'{value:,}' if whole else number(float(value), digits)}</td>"

@@ -1,6 +1,7 @@
 """A published table, filled in cell by cell with our values and a verdict."""
 
 import math
+import re
 from dataclasses import dataclass, field
 from html import escape
 from typing import Any
@@ -10,7 +11,7 @@ import pandas as pd
 from rarelib.compendium import formatting, published
 from rarelib.compendium.verdicts import SOURCE_LIMIT, Measured, Value, Verdict, clash, decide
 
-MAX_WIDTH = 7  # columns of numbers that fit a page; a wider table is shown in parts
+MAX_WIDTH = 112  # characters that fit a page; a wider table is shown in parts
 _NOT_RUN = Verdict("inconclusive", "This run did not compute this cell.")
 _OTHER_MODEL = Verdict("not comparable", "This run's parameters are not the source's.")
 
@@ -159,7 +160,7 @@ class Table:
     def _repr_html_(self) -> str:
         parts: list[list[str]] = [[]]
         for column in self._all_columns():
-            if parts[-1] and sum(len(self._roles(c)) for c in [*parts[-1], column]) > MAX_WIDTH:
+            if parts[-1] and self._width([*parts[-1], column]) > MAX_WIDTH:
                 parts.append([])
             parts[-1].append(column)
         seen = dict.fromkeys(cell.verdict.name for cell in self._cells.values() if cell.verdict)
@@ -170,6 +171,16 @@ class Table:
         return (
             f"{formatting.caption(self.exhibit, self.caption)}{tables}<p><small>{key}.</small></p>"
         )
+
+    def _width(self, columns: list[str]) -> int:
+        """In characters, with the row labels and the gaps."""
+        rows = self._rows_run()
+        texts = [rows]
+        for column in columns:
+            for role in self._roles(column):
+                entries = (self._entry(row, column, role) for row in rows)
+                texts.append([role, *(re.sub("<.*?>", "", entry) for entry in entries)])
+        return sum(3 + max(map(len, each), default=0) for each in texts)
 
     def _html(self, columns: list[str]) -> str:
         top = f'<th rowspan="2">{escape(str(self._printed.index.name))}</th>'
@@ -193,8 +204,12 @@ class Table:
         if role not in cell.values:
             return ""
         value, error, sound = cell.values[role]
-        error = 0.0 if role == "exact" else error
-        shown = formatting.with_error(value, error, percent=text.endswith("%"))
+        if role == "exact":
+            rough, error = error > 1e-4 * abs(value), 0.0
+        else:  # what we cannot compare is mostly a timing
+            rough = cell.verdict is not None and cell.verdict.name == "not comparable"
+        percent = text.endswith("%")
+        shown = formatting.with_error(value, error, percent=percent, digits=3 if rough else 6)
         return shown if sound or math.isnan(value) else f"{shown} ⚠"
 
     def _fill(self, row: Any, column: str, **given: Value | None) -> tuple[_Cell, str]:

@@ -1,6 +1,6 @@
-"""The transform E exp(θJ_t + end·λ_t) = exp(A + Bλ₀) for real θ, and its saddle point.
+"""The transform E exp(θJ_t) = exp(A + Bλ₀) for real θ, and its saddle point.
 
-B' = -κB + σ²B²/2 + exp(θ + δB) - 1 from B = end, and A' = κμB from A = 0, in the time left.
+B' = -κB + σ²B²/2 + exp(θ + δB) - 1 from B = 0, and A' = κμB from A = 0, in the time left.
 """
 
 import functools
