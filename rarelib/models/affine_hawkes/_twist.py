@@ -12,7 +12,6 @@ from rarelib.core import checks
 from rarelib.core.kernels import Floats, Halt, Rng, inlined, kernel
 from rarelib.core.problem import Pilot, Refused, Sampler, refuse_long_paths
 from rarelib.models.affine_hawkes._dynamics import MAX_EVENTS, Dynamics, Twist
-from rarelib.models.square_root import Transform, draw_end
 
 SECONDS_PER_EVENT = 70e-9
 
@@ -107,6 +106,13 @@ def _intensity_before(
 ) -> float:
     """λ at the end of the wait. Knowing that no event came, it is not the plain diffusion's law."""
     h = 2 * gamma - (gamma - model.kappa) * faded
-    scale, memory = model.sigma**2 * faded / h, 4 * gamma**2 * (1 - faded) / h**2
-    inflow = 2 * model.inflow * faded / h + clock * scale  # an event is a sign of a high intensity
-    return draw_end(rng, Transform(0.0, 0.0, inflow, memory, scale), intensity)
+    kept = 4 * gamma**2 * (1 - faded) * intensity / h**2
+    scale = model.sigma**2 * faded / h
+    if scale < 1e-100:
+        return kept + 2 * model.inflow * faded / h
+    # The draw of `square_root.draw_end`, written out: calling it makes a path a third slower.
+    shape = 2 * model.inflow / model.sigma**2 + clock
+    if shape <= 0.5:
+        return scale * rng.standard_gamma(shape + rng.poisson(kept / scale))
+    root = math.sqrt(scale / 2) * rng.standard_normal() + math.sqrt(kept)
+    return scale * rng.standard_gamma(shape - 0.5) + root**2
