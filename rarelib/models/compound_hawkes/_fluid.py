@@ -24,6 +24,7 @@ NODES = (5, 6, 7, 9, 12, 15, 19, 24, 32, 48, 64, 96)  # per type, in successive 
 MAX_UNKNOWNS = 1500
 MAX_PENDING = 300  # on average
 TARGET, ACCEPTABLE = 1e-4, 2e-3  # for the change between two attempts
+EARLIER = 0.1  # the weight of the change before the last, since two attempts can agree by luck
 
 
 class Fluid:
@@ -46,12 +47,13 @@ class Fluid:
         target = TARGET if axes > 1 else 1e-9  # one axis is cheap
         values, error = [math.nan], math.inf
         for nodes in attempts:
+            if nodes == attempts[-1] and not EARLIER * abs(values[-1] - values[-2]) <= ACCEPTABLE:
+                break  # the costliest attempt could not bring the error down any more
             if nodes not in self._solved:
                 self._solved[nodes] = self._decompose(nodes)
             values.append(self._solved[nodes](reserve))
             if len(values) > 3:
-                # Two attempts can agree by luck, so the change before counts too.
-                changes = np.abs(np.diff(values[-3:])) * [0.1, 1]
+                changes = np.abs(np.diff(values[-3:])) * [EARLIER, 1]
                 error = float(np.nan_to_num(changes, nan=math.inf).max()) + 1e-12
             if error <= target:
                 break
