@@ -11,7 +11,7 @@ import pandas as pd
 from rarelib.compendium import formatting, published
 from rarelib.compendium.verdicts import SOURCE_LIMIT, Measured, Value, Verdict, clash, decide
 
-MAX_WIDTH = 112  # characters that fit a page; a wider table is shown in parts
+MAX_WIDTH = 122  # characters that fit a page; a wider table is shown in parts
 _NOT_RUN = Verdict("inconclusive", "This run did not compute this cell.")
 _OTHER_MODEL = Verdict("not comparable", "This run's parameters are not the source's.")
 
