@@ -152,7 +152,7 @@ def _draw(chain: Chain, early: EarlyClusters, k: int, rng: Rng, size: int, halt:
         else:
             miss = math.exp(log_ratio + math.log(-math.expm1(log_hit)))
             # Weights of exactly 1 would pass for a crude run that has seen no miss.
-            log_weights[sample] = math.log1p(-min(max(miss, 1e-300), 1.0))
+            log_weights[sample] = math.log1p(-max(miss, 1e-300))
     return log_weights
 
 
