@@ -20,7 +20,6 @@ from matplotlib.figure import Figure
 import rarelib
 from rarelib.compendium import files, formatting, notebooks, published, records
 from rarelib.compendium.table import Table
-from rarelib.compendium.verdicts import VERDICTS
 from rarelib.core import checks, workers
 
 SCHEDULER_VARIABLE = "RARELIB_SCHEDULER"
@@ -133,8 +132,7 @@ class Article:
     def verdicts(self) -> None:
         """Show the count of each verdict, and the reason for each that needs one."""
         rows = self._verdicts()
-        counts = Counter(row["verdict"] for row in rows)
-        tally = ", ".join(formatting.badge(v, f"{counts[v]} {v}") for v in VERDICTS if counts[v])
+        tally = formatting.tally(rows, ", ")
         page = f"<p>Of {len(rows)} printed cells: {tally}.</p>"
         if found := [row for row in rows if row["verdict"] in _NEEDS_A_REASON]:
             page += formatting.findings(found)

@@ -2,10 +2,13 @@
 
 import math
 import numbers
+from collections import Counter
 from html import escape
 from typing import Any
 
 import pandas as pd
+
+from rarelib.compendium.verdicts import VERDICTS
 
 # The class names keep JupyterLab from reading a dollar sign in a user's text as maths.
 _PLAIN = "tex2jax_ignore mathjax_ignore"
@@ -58,6 +61,12 @@ def badge(verdict: str, text: str | None = None, reason: str = "") -> str:
         f'color:{ink};background:{paper};padding:0 .2em;border-radius:.2em">'
         f"{escape(verdict if text is None else text)} {symbol}</span>"
     )
+
+
+def tally(cells: list[dict[str, Any]], separator: str) -> str:
+    """A badge with its count for each verdict that occurs."""
+    counts = Counter(cell["verdict"] for cell in cells)
+    return separator.join(badge(v, f"{counts[v]} {v}") for v in VERDICTS if counts[v])
 
 
 def paragraph(text: str) -> str:

@@ -4,7 +4,6 @@ import base64
 import io
 import re
 import threading
-from collections import Counter
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,6 @@ from pygments.formatters import HtmlFormatter
 
 from rarelib.compendium import files, formatting, published, records
 from rarelib.compendium.notebooks import Notebook, available
-from rarelib.compendium.verdicts import VERDICTS
 
 TEMPLATES = Path(__file__).with_name("templates")
 _FONT_PIXELS = 17
@@ -61,15 +59,10 @@ def _page(template: str, **context: Any) -> str:
         "badge": lambda *words: Markup(formatting.badge(*words)),
         "misprint": lambda entry: Markup(formatting.misprint(**entry)),
         "exhibit_title": formatting.title,
-        "tally": _tally,
+        "tally": lambda cells: Markup(formatting.tally(cells, " ")),
         "right_value": _right_value,
     }
     return environment.get_template(template).render(**context)
-
-
-def _tally(verdicts: list[dict[str, Any]]) -> Markup:
-    counts = Counter(row["verdict"] for row in verdicts)
-    return Markup(" ".join(formatting.badge(v, f"{counts[v]} {v}") for v in VERDICTS if counts[v]))
 
 
 def _right_value(cell: dict[str, Any]) -> Markup:
